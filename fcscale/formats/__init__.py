@@ -1,0 +1,1 @@
+"""One module per file format. Every reader gives RAS millimetres and keeps each streamline's index."""

@@ -1,0 +1,128 @@
+"""TrackVis's TRK: a 1000-byte header, then points in mm from the corner of the first voxel."""
+
+import itertools
+
+import numpy as np
+
+from fcscale.errors import InputError
+from fcscale.formats.base import Batch, Grid, Writer, damaged, is_affine, opened
+from fcscale.formats.records import RecordReader, as_records
+from fcscale.kernels.resample import transformed
+from fcscale.location import Location
+
+MAGIC = b"TRACK"
+_HEADER_BYTES = 1000
+_FIELDS = {  # name: (type, offset)
+    "magic": ("S6", 0),
+    "shape": ("(3,)i2", 6),
+    "voxel_size": ("(3,)f4", 12),
+    "scalars": ("i2", 36),
+    "properties": ("i2", 238),
+    "first_property": ("S20", 240),
+    "to_ras": ("(4,4)f4", 440),
+    "voxel_order": ("S4", 948),
+    "count": ("i4", 988),
+    "version": ("i4", 992),
+    "size": ("i4", 996),
+}
+_LETTERS = ("LR", "PA", "IS")  # for each axis of RAS, towards minus and towards plus
+
+
+def _header_type(order: str) -> np.dtype:
+    return np.dtype(_FIELDS).newbyteorder(order)  # type: ignore[call-overload]
+
+
+def _voxel_order(affine: np.ndarray) -> str:
+    """The anatomical direction that each voxel axis is closest to, such as "LPS"."""
+    left, _, right = np.linalg.svd(affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0))
+    rotation = left @ right
+    axes = max(itertools.permutations(range(3)), key=lambda p: np.abs(rotation[p, range(3)]).sum())
+    return "".join(_LETTERS[axis][int(rotation[axis, i] > 0)] for i, axis in enumerate(axes))
+
+
+def _axis(letter: str) -> int:
+    return next((axis for axis, pair in enumerate(_LETTERS) if letter in pair), -1)
+
+
+def _to_ras(grid_affine: np.ndarray, shape: np.ndarray, size: np.ndarray, order: str) -> np.ndarray:
+    """From stored coordinates to RAS mm, as nibabel has it where the order and the matrix differ."""
+    to_voxels = np.diag([*(1 / size), 1.0])
+    to_voxels[:3, 3] = -0.5
+    matrix_order = _voxel_order(grid_affine)
+    reorder = np.zeros((4, 4))
+    reorder[3, 3] = 1
+    for i, letter in enumerate(order):
+        j = [_axis(other) for other in matrix_order].index(_axis(letter))
+        same = matrix_order[j] == letter
+        reorder[i, j], reorder[i, 3] = (1, 0) if same else (-1, shape[i] - 1)
+    return grid_affine @ reorder @ to_voxels
+
+
+class TrkReader(RecordReader):
+    format = "trk"
+
+    def __init__(self, file: Location, gzipped: bool) -> None:
+        super().__init__(file)
+        self.data, self.gzipped, self.offset = file, gzipped, _HEADER_BYTES
+        with opened(file, gzipped) as stream:
+            raw = stream.read(_HEADER_BYTES)
+        if len(raw) < _HEADER_BYTES:
+            raise damaged(file, "it ends inside its header")
+        self.order = "<" if int.from_bytes(raw[-4:], "little") == _HEADER_BYTES else ">"
+        header = np.frombuffer(raw, _header_type(self.order))[0]
+        if header["size"] != _HEADER_BYTES or min(header["scalars"], header["properties"]) < 0:
+            raise damaged(file, "its header is not a TrackVis header")
+        if header["version"] not in (1, 2, 3):
+            raise InputError(f"{file}: is TRK version {header['version']}. Save it as version 2.")
+        self.per_point, self.per_line = 3 + int(header["scalars"]), int(header["properties"])
+        self.claimed = int(header["count"]) or None
+
+        size = header["voxel_size"].astype(float)
+        if not (np.isfinite(size).all() and size.all()):
+            raise InputError(
+                f"{file}: its voxel size is {size.tolist()}, so its points cannot be placed. "
+                "Save it again with the header of its image."
+            )
+        matrix = header["to_ras"].astype(float)
+        if header["version"] == 1 or matrix[3, 3] == 0:
+            matrix = np.diag([*size, 1.0])
+            self.note(
+                "it has no voxel-to-RAS matrix. Its points are in mm from the first voxel, and "
+                "may not overlay the image."
+            )
+        if not is_affine(matrix):
+            raise damaged(file, "its voxel-to-RAS matrix is not an invertible affine")
+        order = header["voxel_order"].partition(b"\0")[0].decode("latin-1").strip().upper()
+        if not order:
+            order = "LPS"
+            self.note("it has no voxel order. Assuming LPS, as TrackVis does.")
+        if sorted(map(_axis, order)) != [0, 1, 2]:
+            raise damaged(file, f"its voxel order {order!r} is not three anatomical directions")
+        self.affine = _to_ras(matrix, header["shape"].astype(float), size, order)
+        self.grid = Grid.checked(header["shape"], matrix)
+
+
+class TrkWriter(Writer):
+    def begin(self) -> None:
+        assert self.grid is not None
+        self.header = np.zeros((), _header_type("<"))
+        matrix = np.array(self.grid.affine, np.float32).astype(float)
+        size = np.linalg.norm(matrix[:3, :3], axis=0).astype(np.float32).astype(float)
+        order = _voxel_order(matrix)
+        values = {"magic": MAGIC, "shape": self.grid.shape, "voxel_size": size, "to_ras": matrix}
+        values |= {"properties": 1, "first_property": "cluster", "voxel_order": order}
+        for name, value in (values | {"version": 2, "size": _HEADER_BYTES}).items():
+            self.header[name] = value
+        self.from_ras = np.linalg.inv(_to_ras(matrix, np.array(self.grid.shape), size, order))
+        self.out.write(self.header.data)
+
+    def write(self, batch: Batch, labels: np.ndarray) -> None:
+        moved = batch._replace(points=transformed(batch.points, self.from_ras))
+        self.out.write(as_records(moved, labels).data)
+
+    def finish(self) -> None:
+        self.header["count"] = self.count
+        if self.count == 0:  # nibabel cannot load a property that has no values
+            self.header["properties"], self.header["first_property"] = 0, ""
+        self.out.seek(0)
+        self.out.write(self.header.data)

@@ -1,0 +1,223 @@
+"""TRX: flat arrays, named by their type, in a zip file or a folder. Positions are already RAS."""
+
+import json
+import re
+import struct
+import zipfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import IO
+
+import numpy as np
+
+from fcscale import limits
+from fcscale.errors import InputError
+from fcscale.formats.base import (
+    BLOCK_BYTES,
+    Batch,
+    Grid,
+    Mapper,
+    Reader,
+    Writer,
+    as_points,
+    damaged,
+    decoding,
+    opened,
+    piece_bounds,
+    read_bytes,
+)
+from fcscale.formats.spool import Spool
+from fcscale.location import Location
+
+MAGIC = b"PK"
+MOST_GROUPS = 500  # trx-python keeps a file open for each group
+
+
+@dataclass(frozen=True)
+class _Member:
+    name: str
+    size: int  # bytes
+    header_at: int | None = None  # in the zip file, if the member is stored as it is
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.name.rpartition(".")[2]).newbyteorder("<")
+
+    @property
+    def count(self) -> int:
+        return self.size // self.dtype.itemsize
+
+
+class TrxReader(Reader):
+    format = "trx"
+
+    def __init__(self, file: Location) -> None:
+        super().__init__(file)
+        self.folder = file.is_dir()
+        members = self._members()
+        headers = [m for m in members if re.fullmatch(r"([^/]+/)?header\.json", m.name)]
+        if not headers:
+            raise InputError(f"{file}: has no header.json, so it is not TRX. Give a tractogram.")
+        header = min(headers, key=lambda member: len(member.name))
+        root = re.escape(header.name.removesuffix("header.json"))  # zipping a folder adds a level
+
+        def named(pattern: str) -> list[_Member]:
+            return [m for m in members if re.fullmatch(root + pattern, m.name)]
+
+        try:
+            with self._open(header) as stream:
+                fields = json.loads(stream.read(limits.HEADER_BYTES))
+            claimed, vertices = int(fields["NB_STREAMLINES"]), int(fields["NB_VERTICES"])
+        except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
+            raise damaged(file, f"its header.json cannot be read ({error})") from error
+        self.grid = Grid.checked(fields.get("DIMENSIONS"), fields.get("VOXEL_TO_RASMM"))
+        self.group_members = named(r"groups/[^/]+\.u?int(8|16|32|64)")
+        positions, offsets = named(r"positions\.3\.float(16|32|64)"), named(r"offsets(\.1)?\.u?int(32|64)")
+        self.count, self.vertices = claimed, vertices
+        if claimed == vertices == 0:
+            return
+        if len(positions) != 1 or len(offsets) != 1:
+            raise damaged(file, "it does not have one array of positions and one of offsets")
+        self.positions, self.offsets = positions[0], offsets[0]
+        if self.positions.size != 3 * vertices * self.positions.dtype.itemsize:
+            found = self.positions.count // 3
+            raise damaged(file, f"its header counts {vertices:,} points but it holds {found:,}")
+        if claimed < 1 or self.offsets.count not in (claimed, claimed + 1):
+            found = self.offsets.count
+            raise damaged(file, f"its header counts {claimed:,} streamlines but it has {found:,} offsets")
+
+    def _members(self) -> list[_Member]:
+        if self.folder:
+            names = self.file.names() + [f"groups/{name}" for name in (self.file / "groups").names()]
+            return [_Member(name, (self.file / name).size()) for name in names]
+        with opened(self.file, False) as stream, zipfile.ZipFile(stream) as archive:
+            entries = archive.infolist()
+        if any(entry.flag_bits & 1 or entry.compress_type not in (0, 8) for entry in entries):
+            raise InputError(f"{self.file}: is encrypted, or compressed other than by deflate. Unzip it.")
+        return [
+            _Member(e.filename, e.file_size, e.header_offset if e.compress_type == 0 else None)
+            for e in entries
+        ]
+
+    def files(self) -> list[Location]:
+        if self.folder and self.count:
+            return [self.file, self.file / self.positions.name, self.file / self.offsets.name]
+        return [self.file]
+
+    @contextmanager
+    def _open(self, member: _Member, skip: int = 0) -> Iterator[IO[bytes]]:
+        """A member, from `skip` bytes in. A stored one is read straight from the zip file."""
+        with ExitStack() as stack:
+            if self.folder:
+                yield stack.enter_context(opened(self.file / member.name, False, skip))
+                return
+            stream = stack.enter_context(opened(self.file, False, member.header_at or 0))
+            if member.header_at is None or member.name.endswith(".json"):
+                stream = stack.enter_context(zipfile.ZipFile(stream).open(member.name))
+                stream.seek(skip)
+            else:
+                # The local header's extra field differs from the one in the zip's directory.
+                local = stream.read(30)
+                if len(local) < 30 or not local.startswith(b"PK\3\4"):
+                    raise damaged(self.file, f"its member {member.name} is not where it should be")
+                stream.seek(sum(struct.unpack("<HH", local[26:])) + skip, 1)
+            yield stream
+
+    def _take(self, stream: IO[bytes], member: _Member, count: int) -> np.ndarray:
+        with decoding(self.file):
+            data = read_bytes(stream, count * member.dtype.itemsize)
+        if len(data) != count * member.dtype.itemsize:
+            raise damaged(self.file, f"it ends inside {member.name}")
+        return data.view(member.dtype)
+
+    def _integers(self, member: _Member, count: int) -> Iterator[np.ndarray]:
+        with self._open(member) as stream:
+            for begin in range(0, count, BLOCK_BYTES):
+                yield self._take(stream, member, min(BLOCK_BYTES, count - begin)).astype(np.int64)
+
+    def _bounds(self) -> np.ndarray:
+        starts = self._integers(self.offsets, self.count) if self.count else ()
+        bounds = piece_bounds(self.file, starts, self.vertices)
+        if self.count and self.offsets.count > self.count:
+            with self._open(self.offsets, self.count * self.offsets.dtype.itemsize) as stream:
+                if self._take(stream, self.offsets, 1)[0] != self.vertices:
+                    raise damaged(self.file, "its last offset is not its number of points")
+        return bounds
+
+    def index(self, run: Mapper) -> np.ndarray | None:
+        deflated = not self.folder and self.count and self.positions.header_at is None
+        return None if deflated else self._bounds()
+
+    def read_pieces(self, bounds: np.ndarray) -> Iterator[Batch]:
+        if len(bounds) < 2:
+            return
+        first, begin = bounds[0].tolist()
+        with (
+            self._open(self.offsets, first * self.offsets.dtype.itemsize) as offsets,
+            self._open(self.positions, 3 * begin * self.positions.dtype.itemsize) as positions,
+        ):
+            for (first, begin), (after, end) in pairwise(bounds.tolist()):
+                starts = self._take(offsets, self.offsets, after - first).astype(np.int64)
+                counts = np.diff(starts, append=end)
+                if starts[0] != begin or counts.min() < 0:
+                    raise damaged(self.file, "its offsets changed while it was read")
+                points = as_points(self._take(positions, self.positions, 3 * (end - begin)))
+                yield Batch.packed(points, counts)
+
+    def read(self) -> Iterator[Batch]:
+        return self.read_pieces(self._bounds())
+
+    def groups(self, count: int) -> Iterator[tuple[str, np.ndarray]]:
+        for member in sorted(self.group_members, key=lambda member: member.name):
+            name = member.name.rpartition("/")[2].rpartition(".")[0]
+            if member.count <= 2 * count:
+                rows = np.concatenate([np.empty(0, np.int64), *self._integers(member, member.count)])
+                if ((rows >= 0) & (rows < count)).all():
+                    yield name, rows
+                    continue
+            self.note(f"its group {name!r} lists streamlines that it does not have. Leaving it out.")
+
+
+class TrxWriter(Writer):
+    def begin(self) -> None:
+        self.offsets, self.labels = Spool(self.stack, "<u8"), Spool(self.stack, "<i4")
+        self.points = 0
+        self.archive = self.stack.enter_context(zipfile.ZipFile(self.out, "w"))
+        self.positions = self.stack.enter_context(self._member("positions.3.float32"))
+
+    def _member(self, name: str) -> IO[bytes]:
+        # trx-python finds a member's data by the size of its local header, so it is as plain as can be.
+        return self.archive.open(name, "w", force_zip64=not name.endswith(".json"))
+
+    def write(self, batch: Batch, labels: np.ndarray) -> None:
+        self.positions.write(batch.laid_out(0, 0)[0].view(np.uint8).data)
+        self.offsets.append(self.points + np.cumsum(batch.counts) - batch.counts)
+        self.labels.append(labels)
+        self.points += int(batch.counts.sum())
+
+    def _put(self, name: str, blocks: Iterable[np.ndarray]) -> None:
+        with self._member(name) as member:
+            for block in blocks:
+                member.write(block.view(np.uint8).data)
+
+    def _rows_of(self, label: int) -> Iterator[np.ndarray]:
+        begin = 0
+        for block in self.labels.blocks():
+            yield (begin + np.flatnonzero(block == label)).astype("<u4")
+            begin += len(block)
+
+    def finish(self) -> None:
+        assert self.grid is not None
+        self.positions.close()
+        self.offsets.append(np.array([self.points]))
+        header = {"VOXEL_TO_RASMM": self.grid.affine, "DIMENSIONS": self.grid.shape}
+        counts = {"NB_VERTICES": self.points, "NB_STREAMLINES": self.count}
+        self._put("header.json", [np.frombuffer(json.dumps(header | counts).encode(), np.uint8)])
+        self._put("offsets.uint64", self.offsets.blocks())
+        self._put("dps/cluster.int32", self.labels.blocks())
+        if self.names is not None and len(self.names) <= MOST_GROUPS:
+            for label, name in self.names.items():
+                if any(len(rows) for rows in self._rows_of(label)):
+                    self._put(f"groups/{name}.uint32", self._rows_of(label))

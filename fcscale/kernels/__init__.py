@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: numba kernels, and CUDA beside them. No Dask and no I/O."""

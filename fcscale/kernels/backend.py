@@ -1,0 +1,102 @@
+"""The work that may run on a GPU, as one interface, and its implementation for the CPU."""
+
+from collections.abc import Iterable
+from typing import Any, Protocol
+
+import numpy as np
+
+from fcscale.kernels import codebook, histogram, tallies, tree
+from fcscale.kernels.hashing import empty_table
+from fcscale.kernels.histogram import Histogram
+from fcscale.kernels.streamline import MARKED
+
+
+class Backend(Protocol):
+    """Both implementations give the same bits. `Any` is an array or index on the device."""
+
+    def index(self, centroids: np.ndarray, radius_mm: float) -> Any:
+        """A search structure for (c, 21, 3) centroids, built on the host. It can be pickled."""
+
+    def upload(self, array: Any) -> Any:
+        """An array, or an index, on the device."""
+
+    def download(self, array: Any) -> np.ndarray: ...
+
+    def histograms(
+        self, chunks: Iterable[tuple[np.ndarray, np.ndarray]], cell_mm: float
+    ) -> list[Histogram]:
+        """One for each marked point, over chunks of (streamlines, usable) on the host."""
+
+    def lloyd_sums(self, cells: Any, weights: Any, codewords: np.ndarray) -> np.ndarray:
+        """See `codebook.lloyd_sums`."""
+
+    def label_points(self, lines: Any, codewords: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        """See `codebook.label_points`."""
+
+    def nearest(self, index: Any, lines: Any, usable: np.ndarray) -> np.ndarray:
+        """Each usable streamline's match within the radius of an uploaded index."""
+
+    def no_tallies(self, count: int) -> Any: ...
+
+    def add_members(self, lines: Any, matches: np.ndarray, sums: Any) -> None:
+        """See `tallies.add_members`."""
+
+
+def no_histograms() -> list[Histogram]:
+    return [Histogram(np.empty(0, np.int64), np.empty(0, np.int64))] * len(MARKED)
+
+
+def plus_tables(found: list[Histogram], keys: np.ndarray, counts: np.ndarray) -> list[Histogram]:
+    """Add five hash tables of cells to five histograms."""
+    return [
+        so_far + Histogram(table[table >= 0], count[table >= 0].astype(np.int64))
+        for so_far, table, count in zip(found, keys, counts, strict=True)
+    ]
+
+
+class Cpu:
+    _TABLE_CELLS = 120_000  # a brain's cells and a batch of new ones fit without a flush
+    _BATCH = 16_384
+
+    def index(self, centroids: np.ndarray, radius_mm: float) -> tuple[tree.Tree, float]:
+        return tree.build(centroids), radius_mm
+
+    def upload(self, array: Any) -> Any:
+        return array
+
+    def download(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    def histograms(
+        self, chunks: Iterable[tuple[np.ndarray, np.ndarray]], cell_mm: float
+    ) -> list[Histogram]:
+        found = no_histograms()
+        keys = np.tile(empty_table(self._TABLE_CELLS), (len(MARKED), 1))
+        counts = np.zeros(keys.shape, np.uint32)
+        filled = 0
+        for lines, usable in chunks:
+            for begin in range(0, len(lines), self._BATCH):
+                rows = slice(begin, begin + self._BATCH)
+                per_mm = np.float32(1 / cell_mm)
+                filled += histogram.count_cells(lines[rows], usable[rows], per_mm, keys, counts)
+                if filled + self._BATCH > self._TABLE_CELLS:
+                    found = plus_tables(found, keys, counts)
+                    keys[:], counts[:], filled = -1, 0, 0
+        return plus_tables(found, keys, counts)
+
+    def lloyd_sums(self, cells: np.ndarray, weights: np.ndarray, codewords: np.ndarray) -> np.ndarray:
+        return codebook.lloyd_sums(cells, weights, codewords)
+
+    def label_points(self, lines: np.ndarray, codewords: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        return codebook.label_points(lines, codewords, bounds)
+
+    def nearest(
+        self, index: tuple[tree.Tree, float], lines: np.ndarray, usable: np.ndarray
+    ) -> np.ndarray:
+        return tree.nearest(index[0], lines, index[1], usable)[0]
+
+    def no_tallies(self, count: int) -> np.ndarray:
+        return tallies.no_tallies(count)
+
+    def add_members(self, lines: np.ndarray, matches: np.ndarray, sums: np.ndarray) -> None:
+        tallies.add_members(lines, matches, sums)

@@ -1,0 +1,127 @@
+"""Sixteen float32 values as one numba type, so that a kernel states its vector arithmetic.
+
+LLVM does not vectorise a maximum or an arg-minimum of floats without `fastmath`. With this type it
+need not: it only lowers each operation to the machine's registers, whatever their width. Every
+lane gets the IEEE result of the scalar operation, so the width cannot change a result.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 16
+
+_INT = ir.IntType(32)
+_FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
+_INTS = ir.VectorType(_INT, WIDTH)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="float32x16")
+
+
+_LANES = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _FLOATS)
+
+
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    if kind.layout != "C" or kind.dtype != types.float32:
+        raise TypeError("lanes need a contiguous float32 array")
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), _FLOATS.as_pointer())
+
+
+def _call(builder: Any, name: str, result: Any, argument: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [argument])
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any) -> Any:
+    """Sixteen values from `offset` in the flattened array. Bounds are not checked."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_pointer(context, builder, array, *args), align=4)
+
+    return _LANES(array, types.int64), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _pointer(context, builder, array, *args[:2]), align=4)
+
+    return types.void(array, types.int64, _LANES), generate
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """One value in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.insert_element(_FLOATS(ir.Undefined), args[0], _INT(0))
+        return builder.shuffle_vector(first, first, _INTS([0] * WIDTH))
+
+    return _LANES(types.float32), generate
+
+
+def _operation(result: Any, arity: int, build: Callable[..., Any]) -> Any:
+    """An intrinsic on `arity` vectors, whose instructions `build(builder, *vectors)` emits."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return build(builder, *args)
+
+    typed = result(*[_LANES] * arity), generate
+    by_arity = {1: lambda _, a: typed, 2: lambda _, a, b: typed, 4: lambda _, a, b, c, d: typed}
+    return intrinsic(by_arity[arity])
+
+
+def _where_less(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
+
+
+def _reduce(builder: Any, name: str, lanes: Any) -> Any:
+    # Floats that are not negative order as their bits do, and integer reductions are plain.
+    bits = _call(builder, f"llvm.vector.reduce.{name}.v16i32", _INT, builder.bitcast(lanes, _INTS))
+    return builder.bitcast(bits, ir.FloatType())
+
+
+def _mask_equal(builder: Any, a: Any, b: Any) -> Any:
+    mask = builder.bitcast(builder.fcmp_ordered("==", a, b), ir.IntType(WIDTH))
+    return builder.zext(builder.cttz(mask, ir.IntType(1)(0)), ir.IntType(64))
+
+
+where_less = _operation(_LANES, 4, _where_less)  # `yes` where a < b, else `no`
+maximum = _operation(_LANES, 2, lambda builder, a, b: _where_less(builder, b, a, a, b))
+minimum = _operation(_LANES, 2, lambda builder, a, b: _where_less(builder, a, b, a, b))
+root = _operation(_LANES, 1, lambda builder, a: _call(builder, "llvm.sqrt.v16f32", _FLOATS, a))
+# The largest and the smallest lane, of lanes that are not negative.
+largest = _operation(types.float32, 1, lambda builder, a: _reduce(builder, "smax", a))
+smallest = _operation(types.float32, 1, lambda builder, a: _reduce(builder, "smin", a))
+first_equal = _operation(types.int64, 2, _mask_equal)  # the first lane in which a == b, or 16
+
+
+def _define(symbol: Any, build: Callable[..., Any]) -> None:
+    operation = _operation(_LANES, 2, build)
+
+    @overload(symbol)
+    def on_lanes(a, b):  # type: ignore[no-untyped-def]
+        if a == _LANES and b == _LANES:
+            return lambda a, b: operation(a, b)
+        return None
+
+
+_define(operator.add, lambda builder, a, b: builder.fadd(a, b))
+_define(operator.sub, lambda builder, a, b: builder.fsub(a, b))
+_define(operator.mul, lambda builder, a, b: builder.fmul(a, b))

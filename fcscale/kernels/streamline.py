@@ -1,0 +1,112 @@
+"""What all kernels agree on about one streamline: its points, its direction and dME."""
+
+import numpy as np
+
+from fcscale.kernels.jit import inline, kernel
+from fcscale.kernels.lanes import WIDTH, largest, load, maximum
+
+POINTS = 21
+LAST = POINTS - 1
+MIDDLE = POINTS // 2
+COORDINATES = 3 * POINTS
+MARKED = (0, 3, 10, 17, 20)  # the points that FFClust clusters
+FAR = np.float32(1e30)  # a squared distance beyond any real one, yet finite
+
+# A "planar" streamline is 21 x, then 21 y, then 21 z, and one value of padding. Two loads that
+# overlap cover a plane.
+PLANAR = 64
+_TAIL = POINTS - WIDTH
+
+
+@inline
+def runs_backwards(points: np.ndarray, first: int, last: int) -> bool:
+    """Whether points[first..last], read from the other end, come first in lexical order."""
+    while first < last:
+        for axis in range(3):
+            if points[first, axis] != points[last, axis]:
+                return bool(points[last, axis] < points[first, axis])
+        first += 1
+        last -= 1
+    return False
+
+
+@inline
+def put_planar(lines: np.ndarray, row: int, flip: bool, out: np.ndarray, out_row: int) -> None:
+    for point in range(POINTS):
+        source = LAST - point if flip else point
+        for axis in range(3):
+            out[out_row, axis * POINTS + point] = lines[row, source, axis]
+
+
+@inline
+def put_both_ways(lines: np.ndarray, row: int, out: np.ndarray) -> int:
+    """Fill out[0] with a streamline in the direction that its coordinates choose, and out[1] with
+    the reverse. Return 1 if out[0] is the stored streamline reversed, else 0."""
+    backwards = runs_backwards(lines[row], 0, LAST)
+    turn = int(backwards)
+    for point in range(POINTS):
+        for axis in range(3):
+            value = lines[row, point, axis]
+            out[turn, axis * POINTS + point] = value
+            out[1 - turn, axis * POINTS + LAST - point] = value
+    return turn
+
+
+@inline
+def _squared(a: np.ndarray, at: int, b: np.ndarray, bt: int):  # type: ignore[no-untyped-def]
+    x = load(a, at) - load(b, bt)
+    y = load(a, at + POINTS) - load(b, bt + POINTS)
+    z = load(a, at + 2 * POINTS) - load(b, bt + 2 * POINTS)
+    return x * x + y * y + z * z
+
+
+@inline
+def one_way(a: np.ndarray, a_row: int, b: np.ndarray, b_row: int) -> np.float32:
+    """The largest squared distance between corresponding points of two planar streamlines."""
+    at, bt = a_row * PLANAR, b_row * PLANAR
+    return largest(maximum(_squared(a, at, b, bt), _squared(a, at + _TAIL, b, bt + _TAIL)))
+
+
+@inline
+def squared_dme(both_ways: np.ndarray, others: np.ndarray, row: int) -> np.float32:
+    return min(one_way(both_ways, 0, others, row), one_way(both_ways, 1, others, row))
+
+
+@kernel
+def planar(lines: np.ndarray) -> np.ndarray:
+    """(n, 21, 3) to (n, 64)."""
+    out = np.zeros((len(lines), PLANAR), np.float32)
+    for row in range(len(lines)):
+        put_planar(lines, row, False, out, row)
+    return out
+
+
+@kernel
+def match_references(
+    lines: np.ndarray, labels: np.ndarray, references: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each streamline against the planar reference of its label: the match, and the dME in mm.
+
+    A match, here and everywhere, is 2 * index + 1 if the streamline must be reversed to run the
+    same way as what it matches, 2 * index if not, and -1 for nothing.
+    """
+    matches = np.full(len(lines), -1, np.int32)
+    distances = np.zeros(len(lines), np.float32)
+    query = np.zeros((2, PLANAR), np.float32)
+    for row in range(len(lines)):
+        label = labels[row]
+        if label >= 0:
+            turn = put_both_ways(lines, row, query)
+            direct, flipped = (
+                one_way(query, 0, references, label),
+                one_way(query, 1, references, label),
+            )
+            matches[row] = 2 * label + (turn ^ int(flipped < direct))
+            distances[row] = np.sqrt(min(direct, flipped))
+    return matches, distances
+
+
+def polyline_lengths(lines: np.ndarray) -> np.ndarray:
+    """The length in mm of each of (n, points, 3), the same to the bit in either direction."""
+    steps = np.sqrt((np.diff(lines.astype(np.float64), axis=1) ** 2).sum(axis=2))
+    return ((steps + steps[:, ::-1]).sum(axis=1) / 2).astype(np.float32)

@@ -1,0 +1,322 @@
+"""Exact searches under dME: a tree of boxes around the end and central points of centroids.
+
+Each centroid is in the tree twice, once in each direction. A node has 16 children, so one vector
+operation gives a lower bound on the distance to each. The bounds use the same float operations as
+dME itself, which are monotone, so no rounding can hide a match.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fcscale.kernels.jit import inline, kernel
+from fcscale.kernels.lanes import WIDTH, first_equal, load, maximum, smallest, splat, store, where_less
+from fcscale.kernels.streamline import (
+    FAR,
+    LAST,
+    MIDDLE,
+    PLANAR,
+    POINTS,
+    one_way,
+    planar,
+    put_both_ways,
+)
+
+_PROBES = (0, MIDDLE, LAST)
+_FEATURES = 3 * len(_PROBES)
+_SPREAD_SAMPLE = 32  # entries looked at to choose the axis of a split
+_DEPTH = 10  # 16 ** 9 entries
+
+
+class Tree(NamedTuple):
+    lines: np.ndarray  # (c, 64) planar centroids
+    entries: np.ndarray  # (leaves * 16,) int32 matches, in the order of the leaves
+    leaves: np.ndarray  # (leaves, 9, 16) float32
+    boxes: np.ndarray  # (nodes, 18, 16) float32: each child's low and high on each feature
+    levels: np.ndarray  # where the nodes of level 1, 2 and so on start in `boxes`; the last is root
+
+
+@inline
+def _select(values: np.ndarray, order: np.ndarray, low: int, high: int, rank: int) -> None:
+    """Reorder [low, high) so that nothing before `rank` is greater than anything after it."""
+    while high - low > 1:
+        a, b, c = values[low], values[(low + high) >> 1], values[high - 1]
+        pivot = max(min(a, b), min(max(a, b), c))
+        under = _partition(values, order, low, high, pivot)
+        if rank < under:
+            high = under
+        elif under > low:
+            low = under
+        else:  # the pivot is the least value: set its copies aside
+            low = _partition(values, order, low, high, np.nextafter(pivot, np.float32(np.inf)))
+            if rank < low:
+                return
+
+
+@inline
+def _partition(values: np.ndarray, order: np.ndarray, low: int, high: int, pivot: float) -> int:
+    """Move what is under the pivot to the front. It always swaps, so no branch is mispredicted."""
+    front = np.uint64(low)
+    for i in range(np.uint64(low), np.uint64(high)):
+        value, entry = values[i], order[i]
+        values[i], order[i] = values[front], order[front]
+        values[front], order[front] = value, entry
+        front += np.uint64(value < pivot)
+    return np.int64(front)  # type: ignore[return-value]
+
+
+@kernel
+def _spatial_order(features: np.ndarray) -> np.ndarray:
+    """A k-d order of (9, n) in which every aligned run of 16 * 2**j entries is one subtree."""
+    count = features.shape[1]
+    order = np.empty(count, np.int32)
+    for i in range(count):
+        order[i] = i
+    values = np.empty(count, np.float32)
+    size = WIDTH
+    while size < count:
+        size *= 2
+    while size > WIDTH:
+        for low in range(0, count - size // 2, size):
+            high = min(low + size, count)
+            stride = max(1, (high - low) // _SPREAD_SAMPLE)
+            axis, widest = 0, np.float32(-1)
+            for feature in range(_FEATURES):
+                least, most = FAR, -FAR
+                for i in range(low, high, stride):
+                    value = features[feature, np.uint32(order[np.uint64(i)])]
+                    least, most = min(least, value), max(most, value)
+                if most - least > widest:
+                    axis, widest = feature, most - least
+            for i in range(np.uint64(low), np.uint64(high)):
+                values[i] = features[axis, np.uint32(order[i])]
+            _select(values, order, low, high, low + size // 2)
+        size //= 2
+    return order
+
+
+def _in_sixteens(values: np.ndarray, fill: float) -> np.ndarray:
+    """(features, n) to (ceil(n / 16), features, 16), with at least one block."""
+    blocks = max(1, -(-values.shape[1] // WIDTH))
+    padded = np.full((len(values), blocks * WIDTH), fill, np.float32)
+    padded[:, : values.shape[1]] = values
+    return np.ascontiguousarray(padded.reshape(len(values), blocks, WIDTH).transpose(1, 0, 2))
+
+
+def build(centroids: np.ndarray) -> Tree:
+    """Index (c, 21, 3) finite centroids."""
+    probes = centroids[:, _PROBES]
+    both_ways = np.stack([probes, probes[:, ::-1]], axis=1).reshape(-1, _FEATURES)
+    features = np.ascontiguousarray(both_ways.T)
+    order = _spatial_order(features)
+    low = high = np.take(features, order, axis=1)
+    leaves = _in_sixteens(low, np.inf)
+    nodes: list[np.ndarray] = []
+    while not nodes or len(nodes[-1]) > 1:
+        firsts = np.arange(0, low.shape[1], WIDTH)
+        low = np.minimum.reduceat(low, firsts, axis=1)
+        high = np.maximum.reduceat(high, firsts, axis=1)
+        nodes.append(_in_sixteens(np.concatenate([low, high]), np.inf))
+    levels = np.cumsum([0] + [len(level) for level in nodes[:-1]], dtype=np.int64)
+    return Tree(planar(centroids), order, leaves, np.concatenate(nodes), levels)
+
+
+@inline
+def _box_gap(boxes, at, query, point):  # type: ignore[no-untyped-def]
+    total = zero = splat(0.0)
+    for axis in range(3):
+        value = splat(query[0, axis * POINTS + point])
+        below = load(boxes, at + axis * WIDTH) - value
+        above = value - load(boxes, at + (_FEATURES + axis) * WIDTH)
+        gap = maximum(maximum(below, above), zero)
+        total = gap * gap if axis == 0 else total + gap * gap
+    return total
+
+
+@inline
+def _point_gap(leaves, at, query, point):  # type: ignore[no-untyped-def]
+    x = load(leaves, at) - splat(query[0, point])
+    y = load(leaves, at + WIDTH) - splat(query[0, POINTS + point])
+    z = load(leaves, at + 2 * WIDTH) - splat(query[0, 2 * POINTS + point])
+    return x * x + y * y + z * z
+
+
+@inline
+def _box_bounds(boxes, node, query):  # type: ignore[no-untyped-def]
+    at = node * 2 * _FEATURES * WIDTH
+    ends = maximum(_box_gap(boxes, at, query, 0), _box_gap(boxes, at + 6 * WIDTH, query, LAST))
+    return maximum(ends, _box_gap(boxes, at + 3 * WIDTH, query, MIDDLE))
+
+
+@inline
+def _leaf_bounds(leaves, leaf, query):  # type: ignore[no-untyped-def]
+    at = leaf * _FEATURES * WIDTH
+    ends = maximum(_point_gap(leaves, at, query, 0), _point_gap(leaves, at + 6 * WIDTH, query, LAST))
+    return maximum(ends, _point_gap(leaves, at + 3 * WIDTH, query, MIDDLE))
+
+
+@inline
+def _without(bounds, lane, numbers):  # type: ignore[no-untyped-def]
+    """`bounds` with one lane raised to infinity."""
+    off = numbers - splat(lane)
+    return where_less(off * off, splat(0.5), splat(np.inf), bounds)
+
+
+_LANE_NUMBERS = np.arange(WIDTH, dtype=np.float32)
+
+
+@inline
+def _next_leaf(boxes, levels, query, limit, pending, nodes, level, numbers):  # type: ignore[no-untyped-def]
+    """Walk on, nearest child first, to a leaf whose box is within `limit`: (leaf or -1, level)."""
+    while level < len(levels):
+        bounds = load(pending, level * WIDTH)
+        least = smallest(bounds)
+        if not least <= limit:
+            level += 1
+            continue
+        lane = first_equal(bounds, splat(least))
+        store(pending, level * WIDTH, _without(bounds, lane, numbers))
+        child = nodes[np.uint64(level)] * WIDTH + lane
+        if level == 0:
+            return child, 0
+        level -= 1
+        nodes[np.uint64(level)] = child
+        store(pending, level * WIDTH, _box_bounds(boxes, levels[np.uint64(level)] + child, query))
+    return -1, level
+
+
+@kernel
+def search(
+    tree: Tree,
+    lines: np.ndarray,
+    rows: np.ndarray,
+    limit: np.float32,
+    skip: np.ndarray,
+    penalty: np.ndarray,
+    line_lengths: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """For lines[rows]: the nearest centroid whose squared dME is under `limit`, and that square.
+
+    Ties go to the first centroid. `skip`, unless empty, gives each line a centroid to pass over.
+    `penalty`, unless empty, is (c, 2): each centroid's length and threshold; it then matches only
+    if dME plus the penalty for unequal lengths is under its threshold.
+    """
+    centroids, entries, leaves, boxes, levels = tree
+    matches = np.full(len(lines), -1, np.int32)
+    squares = np.full(len(lines), limit, np.float32)
+    query = np.zeros((2, PLANAR), np.float32)
+    pending = np.empty((_DEPTH, WIDTH), np.float32)
+    nodes = np.zeros(_DEPTH, np.int64)
+    numbers = load(_LANE_NUMBERS, 0)
+    top = len(levels) - 1
+    for row in rows:
+        turn = put_both_ways(lines, row, query)
+        best, match = limit, -1
+        passed = skip[row] if len(skip) else -1
+        store(pending, top * WIDTH, _box_bounds(boxes, levels[top], query))
+        leaf, level = _next_leaf(boxes, levels, query, best, pending, nodes, top, numbers)
+        while leaf >= 0:
+            bounds = _leaf_bounds(leaves, leaf, query)
+            least = smallest(bounds)
+            while least <= best:
+                lane = first_equal(bounds, splat(least))
+                entry = entries[np.uint64(leaf * WIDTH + lane)]
+                square = one_way(query, entry & 1, centroids, entry >> 1)
+                better = square < best or (square == best and entry < match)
+                if better and len(penalty):
+                    a, b = line_lengths[row], penalty[entry >> 1, 0]
+                    unequal = (abs(a - b) / max(a, b) + 1.0) ** 2 - 1.0 if a != b else 0.0
+                    better = np.sqrt(square) + unequal < penalty[entry >> 1, 1]
+                if better and entry >> 1 != passed:
+                    best, match = square, entry
+                bounds = _without(bounds, lane, numbers)
+                least = smallest(bounds)
+            leaf, level = _next_leaf(boxes, levels, query, best, pending, nodes, level, numbers)
+        if match >= 0:
+            matches[row], squares[row] = match ^ turn, best
+    return matches, squares
+
+
+@kernel
+def _pairs(tree: Tree, begin: int, end: int, limit: np.float32, out: np.ndarray) -> int:
+    centroids, entries, leaves, boxes, levels = tree
+    query = np.zeros((2, PLANAR), np.float32)
+    pending = np.empty((_DEPTH, WIDTH), np.float32)
+    nodes = np.zeros(_DEPTH, np.int64)
+    numbers = load(_LANE_NUMBERS, 0)
+    top = len(levels) - 1
+    count = 0
+    for own in entries[begin:end]:
+        if own & 1:
+            continue
+        row = own >> 1
+        for axis in range(3):
+            for point in range(POINTS):
+                value = centroids[row, axis * POINTS + point]
+                query[0, axis * POINTS + point] = value
+                query[1, axis * POINTS + LAST - point] = value
+        store(pending, top * WIDTH, _box_bounds(boxes, levels[top], query))
+        leaf, level = _next_leaf(boxes, levels, query, limit, pending, nodes, top, numbers)
+        while leaf >= 0:
+            bounds = _leaf_bounds(leaves, leaf, query)
+            least = smallest(bounds)
+            while least <= limit:
+                lane = first_equal(bounds, splat(least))
+                entry = entries[leaf * WIDTH + lane]
+                other, flip = entry >> 1, entry & 1
+                if other > row and one_way(query, flip, centroids, other) < limit:
+                    # A pair that is close both ways round is reported once.
+                    if flip == 0 or not one_way(query, 0, centroids, other) < limit:
+                        if count < len(out):
+                            out[count, 0], out[count, 1] = row, other
+                        count += 1
+                bounds = _without(bounds, lane, numbers)
+                least = smallest(bounds)
+            leaf, level = _next_leaf(boxes, levels, query, limit, pending, nodes, level, numbers)
+        if count > len(out):
+            break
+    return count
+
+
+def squared_limit(radius_mm: float) -> np.float32:
+    return np.float32(min(radius_mm * radius_mm, float(FAR)))
+
+
+_NO_SKIP = np.empty(0, np.int64)
+_NO_PENALTY = np.empty((0, 2), np.float32)
+_NO_LENGTHS = np.empty(0, np.float32)
+
+
+def nearest(
+    tree: Tree,
+    lines: np.ndarray,
+    radius_mm: float,
+    usable: np.ndarray | None = None,
+    skip: np.ndarray = _NO_SKIP,
+    penalty: np.ndarray = _NO_PENALTY,
+    line_lengths: np.ndarray = _NO_LENGTHS,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each usable line's match among the centroids under `radius_mm` away, and its dME in mm."""
+    rows = np.arange(len(lines)) if usable is None else np.flatnonzero(usable)
+    limit = squared_limit(radius_mm)
+    matches, squares = search(tree, lines, rows, limit, skip, penalty, line_lengths)
+    return matches, np.sqrt(squares)
+
+
+def close_pairs(
+    tree: Tree, radius_mm: float, most: int, part: int = 0, parts: int = 1
+) -> np.ndarray | None:
+    """(p, 2) int32 centroids i < j under `radius_mm` apart, or None if there are over `most`.
+
+    The calls for each `part` of `parts` give every pair once.
+    """
+    begin, end = (len(tree.entries) * edge // parts for edge in (part, part + 1))
+    room = min(most, 16 * (end - begin))
+    while True:
+        out = np.empty((room, 2), np.int32)
+        count = _pairs(tree, begin, end, squared_limit(radius_mm), out)
+        if count <= room:
+            return out[:count].copy()
+        if room == most:
+            return None
+        room = min(most, 8 * room)
