@@ -119,11 +119,20 @@ class Location:
     def require_file(self) -> None:
         kind = self._status()[0]
         if kind == "missing":
-            where = "the bucket and the key" if self.is_url else "the path"
-            raise InputError(f"{self}: no such file. Check {where}.")
+            self.require_bucket()
+            raise InputError(f"{self}: no such file. Check the path.")
         if kind != "file":
             what = "a folder" if kind == "directory" else "a pipe or a device"
             raise InputError(f"{self}: is {what}. Give a regular file.")
+
+    def require_bucket(self) -> None:
+        """Refuse a URL in a bucket that does not exist."""
+        if self.address.startswith(("s3://", "s3a://", "gs://", "gcs://")):
+            bucket = Location.of("/".join(self.address.split("/")[:3]))
+            if not bucket.exists():
+                raise InputError(
+                    f"{self}: the bucket {bucket} does not exist. Check its name, or create it."
+                )
 
     def open(self) -> BinaryIO:
         if self.is_url:
@@ -185,6 +194,10 @@ class Location:
                 raise InputError(
                     f"{self}: cannot be made a folder: {cause(error)}. Choose another output."
                 ) from error
+
+    def require_writable(self) -> None:
+        if not self.is_url and not os.access(self.address, os.W_OK):
+            raise InputError(f"{self}: this folder cannot be written. Choose another output.")
 
     def write(self, *pieces: Any) -> None:
         """Write buffers as one file, which appears whole or not at all."""

@@ -18,6 +18,7 @@ from fcscale.kernels import parsing
 from fcscale.location import Location, cause
 
 BLOCK_BYTES = 1 << 20  # read at a time: small enough to be resampled while still in the cache
+_LARGEST_BOX_VOXELS = 30_000  # TRK and TRX count voxels in 16 bits
 GZIP_MAGIC = b"\x1f\x8b"
 
 # Runs a function on each item, perhaps side by side on workers, and returns the results in order.
@@ -71,6 +72,15 @@ class Grid:
         if not is_affine(matrix) or size.min() < 1 or size.max() > np.iinfo(np.int16).max:
             return None
         return cls(size.tolist(), matrix.tolist())
+
+    @classmethod
+    def around(cls, low: np.ndarray, high: np.ndarray) -> "Grid":
+        """An RAS grid that holds a box with a voxel to spare: of 1 mm, unless the box is huge."""
+        voxel = max(1.0, float(np.ceil(np.max(high - low) / _LARGEST_BOX_VOXELS)))
+        first, last = np.floor(low / voxel) - 1, np.ceil(high / voxel) + 1
+        affine = np.diag([voxel, voxel, voxel, 1.0])
+        affine[:3, 3] = first * voxel
+        return cls((last - first + 1).astype(int).tolist(), affine.tolist())
 
 
 def is_affine(matrix: np.ndarray) -> bool:
@@ -200,6 +210,8 @@ def piece_bounds(file: Location, offsets: Iterable[np.ndarray], points: int) -> 
 
 class Writer(ABC):
     """Takes streamlines batch by batch, each with a label, and makes a file of them."""
+
+    needs_grid = False
 
     def __init__(self, file: Location, grid: Grid | None, names: dict[int, str] | None) -> None:
         """`names`, if given, are the groups to write, by label."""

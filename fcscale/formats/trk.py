@@ -103,6 +103,8 @@ class TrkReader(RecordReader):
 
 
 class TrkWriter(Writer):
+    needs_grid = True
+
     def begin(self) -> None:
         assert self.grid is not None
         self.header = np.zeros((), _header_type("<"))

@@ -181,6 +181,8 @@ class TrxReader(Reader):
 
 
 class TrxWriter(Writer):
+    needs_grid = True
+
     def begin(self) -> None:
         self.offsets, self.labels = Spool(self.stack, "<u8"), Spool(self.stack, "<i4")
         self.points = 0

@@ -7,8 +7,7 @@ from fcscale.kernels.jit import inline, kernel
 from fcscale.kernels.lanes import WIDTH, load, minimum, splat, store, where_less
 from fcscale.kernels.streamline import FAR, MARKED
 
-INITS = ("kmeans++", "random", "farthest")
-_RANDOM, _FARTHEST = INITS.index("random"), INITS.index("farthest")
+_KMEANS_PLUS_PLUS, _RANDOM, _FARTHEST = range(3)
 _SCORE_CAP = np.float32(1 << 24)  # on a squared distance in cells, so that scores sum in 64 bits
 _BLOCK = 2 * WIDTH  # two vectors at a time hide the latency of the running minimum
 
@@ -31,7 +30,7 @@ def _draw(scores: np.ndarray, state: int) -> int:
 def first_codewords(
     cells: np.ndarray, weights: np.ndarray, k: int, init: int, seed: int
 ) -> np.ndarray:
-    """The indices of k distinct cells of (3, n) float32, chosen by INITS[init]."""
+    """The indices of k distinct cells of (3, n) float32, chosen in one of the three ways above."""
     x, y, z = cells[0], cells[1], cells[2]
     chosen = np.empty(k, np.int64)
     nearest = np.full(len(x), FAR, np.float32)

@@ -73,14 +73,19 @@ def resample(
             out[row, 0 if backwards else last_out, axis] = points[origin + stride * segments, axis]
 
 
+def resampled_runs(points: np.ndarray, starts: np.ndarray, counts: np.ndarray, count: int) -> np.ndarray:
+    """Streamlines of any lengths to (n, count, 3)."""
+    out = np.empty((len(starts), count, 3), np.float32)
+    resample(points, starts, counts, out, np.empty(len(starts), np.float32))
+    return out
+
+
 def resampled(lines: np.ndarray, count: int) -> np.ndarray:
     """(n, points, 3) to (n, count, 3)."""
     rows, points = lines.shape[:2]
-    out = np.empty((rows, count, 3), np.float32)
     flat = np.require(lines, np.float32, "CAW").reshape(-1, 3)
     starts = np.arange(rows, dtype=np.int64) * points
-    resample(flat, starts, np.full(rows, points, np.int64), out, np.empty(rows, np.float32))
-    return out
+    return resampled_runs(flat, starts, np.full(rows, points, np.int64), count)
 
 
 @kernel

@@ -82,6 +82,18 @@ def planar(lines: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def canonical(lines: np.ndarray) -> np.ndarray:
+    """(n, 21, 3), each in the direction that its coordinates choose."""
+    out = np.empty((len(lines), POINTS, 3), np.float32)
+    for row in range(len(lines)):
+        backwards = runs_backwards(lines[row], 0, LAST)
+        for point in range(POINTS):
+            for axis in range(3):
+                out[row, point, axis] = lines[row, LAST - point if backwards else point, axis]
+    return out
+
+
+@kernel
 def match_references(
     lines: np.ndarray, labels: np.ndarray, references: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

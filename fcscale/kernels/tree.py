@@ -111,6 +111,8 @@ def build(centroids: np.ndarray) -> Tree:
     order = _spatial_order(features)
     low = high = np.take(features, order, axis=1)
     leaves = _in_sixteens(low, np.inf)
+    if len(centroids) == 0:
+        low = high = leaves[0]
     nodes: list[np.ndarray] = []
     while not nodes or len(nodes[-1]) > 1:
         firsts = np.arange(0, low.shape[1], WIDTH)

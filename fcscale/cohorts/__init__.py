@@ -1,0 +1,1 @@
+"""Many subjects: batch runs, alignment, the atlas, and segmentation by an atlas."""

@@ -1,0 +1,1 @@
+"""The only code that starts or joins a cluster, or picks a device."""

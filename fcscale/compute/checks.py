@@ -1,0 +1,115 @@
+"""What must be true of a cluster before a job starts on it."""
+
+import time
+import uuid
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Any
+
+from distributed import Client
+
+from fcscale import __version__
+from fcscale.compute.resources import LEAST_MEMORY
+from fcscale.errors import InputError
+from fcscale.location import Location, cause
+from fcscale.progress import log
+
+_WORKER_SECONDS = 15
+_SHARED_DISK_SECONDS = 5  # a network file system may be slow to show a new file
+_UNSTATED_MEMORY = 2_000_000_000  # per thread, for a worker that has no limit
+_NAMED = 5  # workers in one message
+
+
+def has_queue(client: Client) -> bool:
+    """Whether a batch system starts this cluster's workers, so that they may be long in coming."""
+    manager = client.get_metadata("cluster-manager-info", default=None) or {}
+    return "jobqueue" in str(manager.get("type"))
+
+
+def awaited_workers(client: Client, wanted: int) -> dict[str, dict[str, Any]]:
+    start, said = time.monotonic(), False
+    while len(workers := client.scheduler_info(n_workers=-1)["workers"]) < wanted:
+        queued, waited = has_queue(client), time.monotonic() - start
+        if waited > _WORKER_SECONDS and not queued:
+            raise InputError(
+                f"The cluster at {client.scheduler.address} has {len(workers) or 'no'} workers after "
+                f"{_WORKER_SECONDS} s, and the job needs {wanted}. Start them with `dask worker`."
+            )
+        if not said and (queued or waited > 2):
+            said = True
+            log.info("Waiting for workers" + (": their jobs are pending in the queue." if queued else "."))
+        time.sleep(0.2)
+    return workers
+
+
+def _refuse(faults: dict[str, str], advice: str) -> None:
+    if faults:
+        named = "; ".join(f"worker {name} {why}" for name, why in sorted(faults.items())[:_NAMED])
+        more = f"; and {len(faults) - _NAMED} more" if len(faults) > _NAMED else ""
+        raise InputError(f"{named[0].upper()}{named[1:]}{more}. {advice}")
+
+
+def same_fcscale(client: Client) -> None:
+    def installed() -> str:  # local, so that it travels whole to a worker that lacks fcscale
+        try:
+            import fcscale
+        except ImportError:
+            return "no fcscale"
+        return f"fcscale {fcscale.__version__}"
+
+    found = client.run(installed)
+    faults = {name: f"has {has}" for name, has in found.items() if has != f"fcscale {__version__}"}
+    _refuse(faults, f"Install fcscale {__version__} there, with dask {version('dask')}.")
+
+
+def _unreachable(reads: Sequence[Location], probe: Location | None, output: Location | None) -> str | None:
+    for place in reads:
+        try:
+            if not place.exists():
+                return f"cannot find {place.recorded}"
+            if not place.is_dir():
+                place.open().close()
+        except (InputError, OSError) as error:
+            return f"cannot read {place.recorded} ({cause(error)})"
+    if probe and output:
+        deadline = time.monotonic() + _SHARED_DISK_SECONDS
+        try:
+            while not probe.exists():
+                if time.monotonic() > deadline:
+                    return f"does not see the folder of {output.recorded}"
+                time.sleep(0.2)
+            reply = probe.sibling(f"{probe.name}-{uuid.uuid4().hex}")
+            reply.write(b"")
+            reply.remove()
+        except (InputError, OSError) as error:
+            return f"cannot write {output.recorded} ({cause(error)})"
+    return None
+
+
+def reachable(client: Client, reads: Sequence[Location], writes: Location | None) -> None:
+    """A file made here must show there: a folder of the same name may be another disk."""
+    probe = None if writes is None else writes.sibling(f".fcscale-{uuid.uuid4().hex}")
+    try:
+        if probe:
+            probe.parent.make_dir()
+            probe.write(b"")
+        found = client.run(_unreachable, reads, probe, writes)
+    finally:
+        if probe:
+            probe.remove()
+    faults = {name: why for name, why in found.items() if why}
+    _refuse(faults, "Use a shared file system, or a URL with credentials on every worker.")
+
+
+def memory_per_thread(workers: dict[str, dict[str, Any]], asked: int | None) -> int:
+    small = {
+        name: f"has a memory limit of {worker['memory_limit'] // 10**6}MB, too small to work"
+        for name, worker in workers.items()
+        if 0 < (worker["memory_limit"] or 0) < LEAST_MEMORY
+    }
+    _refuse(small, f"Give each at least {LEAST_MEMORY // 10**6}MB.")
+    shares = [
+        min(filter(None, [worker["memory_limit"], asked]), default=0) // worker["nthreads"]
+        for worker in workers.values()
+    ]
+    return min(share or _UNSTATED_MEMORY for share in shares)

@@ -1,0 +1,183 @@
+"""Start or join a `distributed` cluster, and run graphs on it."""
+
+import json
+import logging
+import os
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any
+
+import dask
+from dask.delayed import Delayed
+from distributed import Client, KilledWorker, LocalCluster, wait
+
+from fcscale import progress
+from fcscale.compute import checks, devices
+from fcscale.compute.engine import GPU, Engine
+from fcscale.compute.resources import LOCAL, THREADS, Resources
+from fcscale.errors import FcscaleError, InputError
+from fcscale.location import Location, cause
+from fcscale.progress import log
+
+_CONNECT_SECONDS = 10
+_POLL_SECONDS = 0.5
+_DESERTED_SECONDS = 120  # how long a running job waits for a lost cluster's workers to return
+# By default the dashboard listens on every interface.
+_LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+_SETTINGS = {
+    "distributed.admin.large-graph-warning-threshold": "2GB",  # centroids travel in the graph
+    "distributed.worker.profile.enabled": False,
+}
+
+
+@contextmanager
+def on_cpus(workers: int, memory: int) -> Iterator[Client]:
+    with (
+        tempfile.TemporaryDirectory(prefix="fcscale-", ignore_cleanup_errors=True) as spill,
+        dask.config.set(_SETTINGS),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=memory,
+            local_directory=dask.config.get("temporary-directory", None) or spill,
+            silence_logs=logging.CRITICAL,
+            **_LOOPBACK,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@contextmanager
+def on_gpus(resources: Resources) -> Iterator[Client]:
+    from dask_cuda import LocalCUDACluster
+
+    with (
+        dask.config.set(_SETTINGS),
+        LocalCUDACluster(
+            n_workers=resources.workers,
+            memory_limit=resources.memory_limit or "auto",
+            resources={GPU: 1},
+            silence_logs=logging.CRITICAL,
+            **_LOOPBACK,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def _address(scheduler: str) -> str:
+    if os.path.isfile(scheduler):
+        try:
+            return str(json.loads(Location.of(scheduler).read_small())["address"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(
+                f"{scheduler}: is not a scheduler file. Give the one that "
+                "`dask scheduler --scheduler-file` writes."
+            ) from error
+    if not scheduler.rpartition(":")[2].isdigit() and not scheduler.startswith("inproc://"):
+        raise InputError(
+            f"--scheduler {scheduler}: no such file. Give {THREADS}, {LOCAL}, an address such as "
+            "tcp://host:8786, or a scheduler file."
+        )
+    return scheduler
+
+
+@contextmanager
+def joined(scheduler: str) -> Iterator[Client]:
+    address = _address(scheduler)
+    with dask.config.set(_SETTINGS):
+        try:
+            client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, RuntimeError, TypeError) as error:
+            raise InputError(
+                f"The scheduler at {address} cannot be reached: {cause(error)}. Check that it is "
+                "running, the address, and Dask's TLS settings if it uses TLS."
+            ) from error
+        with client:
+            yield client
+
+
+@dataclass
+class ClusterEngine(Engine):
+    client: Any = None
+
+    @property
+    def is_cluster(self) -> bool:
+        return True
+
+    def run(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
+        # Optimising would fuse tasks, and lose the marks that send some to GPU workers.
+        futures = self.client.compute(list(tasks), optimize_graph=False)
+        try:
+            self._watch(stage, futures)
+            return self.client.gather(futures)
+        except KilledWorker as error:
+            raise FcscaleError(
+                f"Workers died again and again in the stage '{stage}', most likely for lack of "
+                "memory. Raise --memory-limit and run the same command, which resumes."
+            ) from error
+        finally:
+            for future in futures:
+                with suppress(Exception):  # the scheduler may be gone
+                    future.release()
+
+    def _watch(self, stage: str, futures: list[Any]) -> None:
+        """Show progress until all are done or one has failed."""
+        staffed = time.monotonic()
+        while True:
+            states = [future.status for future in futures]
+            progress.advance(stage, states.count("finished"), len(states))
+            if "error" in states:
+                futures[states.index("error")].result()
+            if "cancelled" in states or self.client.status != "running":
+                raise FcscaleError("The scheduler was lost. Run the same command, which resumes.")
+            if states.count("finished") == len(states):
+                return
+            try:
+                wait(futures, timeout=_POLL_SECONDS)
+            except TimeoutError:
+                with suppress(OSError):  # a lost scheduler shows in the states
+                    if self.client.nthreads() or checks.has_queue(self.client):
+                        staffed = time.monotonic()
+            except Exception:  # a cancelled future, which the states report
+                time.sleep(_POLL_SECONDS)
+            if time.monotonic() - staffed > _DESERTED_SECONDS:
+                raise FcscaleError("All workers have left. Run the same command, which resumes.")
+
+
+def engine_on(
+    client: Client, resources: Resources, reads: Sequence[Location], writes: Location | None
+) -> ClusterEngine:
+    own = client.cluster is not None
+    if find_spec("bokeh") or not own:
+        log.info(f"Dashboard: {client.dashboard_link}")
+    else:
+        log.info(f"Dashboard: {client.dashboard_link} (it needs fcscale's `dashboard` extra)")
+    workers = checks.awaited_workers(client, 1 if own else resources.workers or 1)
+    if not own:
+        checks.same_fcscale(client)
+        checks.reachable(client, reads, writes)
+    engine = ClusterEngine(
+        workers=sum(worker["nthreads"] for worker in workers.values()),
+        memory=checks.memory_per_thread(workers, resources.memory_limit),
+        scheduler=LOCAL if own else "distributed",
+        client=client,
+    )
+    marked = [name for name, worker in workers.items() if worker["resources"].get(GPU, 0) >= 1]
+    if resources.device == "cpu" or (own and not marked):
+        return engine
+    lacks = client.run(devices.worker_lacks, workers=marked) if marked else {}
+    reasons = [f"on worker {name}, {why}" for name, why in lacks.items() if why]
+    if reasons or not marked:
+        unmarked = f'no worker is marked as having a device (start it with --resources "{GPU}=1")'
+        devices.fall_back(resources.device, reasons[0] if reasons else unmarked)
+    else:
+        from fcscale.kernels.cuda.backend import Cuda
+
+        engine.backend, engine.device = Cuda(), "gpu"
+    return engine

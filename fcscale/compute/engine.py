@@ -1,0 +1,137 @@
+"""Task graphs, and the scheduler that runs them."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import dask
+import dask.local
+import dask.threaded
+from dask.delayed import Delayed
+
+from fcscale import progress
+from fcscale.kernels.backend import Backend, Cpu
+
+CHUNK_STREAMLINES = 32_768  # 8 MB: larger chunks are no faster, and smaller ones mean more files
+_LARGEST_PARTITION = 128 << 20
+_PARTITIONS_IN_MEMORY = 16  # leaves room for a shuffle's copies and for the centroids
+_LONGEST_SPAN = 32  # chunks: bounds the work that a lost worker takes with it
+GPU = "GPU"  # the Dask resource that marks a worker with a device
+
+
+def _name(stage: str) -> str:
+    return f"{stage.replace(' ', '_')}-{uuid.uuid4().hex}"
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+@dataclass
+class Engine:
+    """Runs graphs on threads. `distributed.ClusterEngine` runs the same graphs on a cluster."""
+
+    workers: int
+    memory: int  # bytes per worker
+    backend: Backend = Cpu()  # noqa: RUF009
+    device: str = "cpu"
+    scheduler: str = "threads"
+    pool: ThreadPoolExecutor | None = None  # with none, tasks run in the calling thread
+
+    @property
+    def is_cluster(self) -> bool:
+        return False
+
+    @property
+    def partition_bytes(self) -> int:
+        return min(self.memory // _PARTITIONS_IN_MEMORY, _LARGEST_PARTITION)
+
+    @property
+    def chunk_size(self) -> int:
+        """Streamlines per chunk, unless the user says otherwise: a quarter of a partition at most."""
+        return min(CHUNK_STREAMLINES, 1 << (self.partition_bytes // 1024).bit_length() - 1)
+
+    def describe(self) -> dict[str, Any]:
+        return {"device": self.device, "scheduler": self.scheduler, "workers": self.workers}
+
+    def spans(self, chunks: range, longest: int = _LONGEST_SPAN) -> list[range]:
+        """Runs of chunks, a whole number of them for each worker. There is always at least one."""
+        rounds = -(-len(chunks) // (self.workers * max(longest, 1)))
+        count = max(1, min(len(chunks), rounds * self.workers))
+        edges = [len(chunks) * part // count for part in range(count + 1)]
+        return [chunks[begin:end] for begin, end in pairwise(edges)]
+
+    def task(self, stage: str, function: Callable[..., Any], *needs: Any, gpu: bool = False) -> Delayed:
+        """A call of `function` on the results of other tasks.
+
+        Bind all other arguments with `partial`, so that Dask does not search or hash them.
+        """
+        marked = gpu and self.device == "gpu" and self.is_cluster
+        with dask.annotate(resources={GPU: 1}) if marked else nullcontext():
+            name = _name(stage)
+            return dask.delayed(function, name=name, traverse=False)(*needs, dask_key_name=name)
+
+    def shared(self, value: Any) -> Delayed:
+        """A value that many tasks need. It is sent once, and survives the loss of a worker."""
+        return self.task("shared", partial(_same, value))
+
+    def run(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
+        graph: dict[Any, Any] = {}
+        for task in tasks:
+            graph.update(task.__dask_graph__())
+        done = 0
+
+        def count(*_: Any) -> None:
+            nonlocal done
+            done += 1
+            progress.advance(stage, done, len(graph))
+
+        progress.advance(stage, 0, len(graph))
+        get = partial(dask.threaded.get, pool=self.pool) if self.pool else dask.local.get_sync
+        keys = [task.key for task in tasks]
+        return list(get(graph, keys, callbacks=[(None, None, None, count, None)]))
+
+    def each(
+        self, stage: str, function: Callable[..., Any], items: Sequence[Any], *needs: Delayed, gpu: bool = False
+    ) -> list[Delayed]:
+        """A task of function(item, *needs) for each item, which may itself be a task."""
+        return [
+            self.task(stage, function, item, *needs, gpu=gpu)
+            if isinstance(item, Delayed)
+            else self.task(stage, partial(function, item), *needs, gpu=gpu)
+            for item in items
+        ]
+
+    def map(
+        self, stage: str, function: Callable[..., Any], items: Sequence[Any], *needs: Delayed, gpu: bool = False
+    ) -> list[Any]:
+        return self.run(stage, self.each(stage, function, items, *needs, gpu=gpu))
+
+    def reduced(self, stage: str, tasks: Sequence[Delayed], combine: Callable[[Any, Any], Any]) -> Delayed:
+        """Combine results two at a time, in a tree. `combine` must not change its arguments."""
+        while len(tasks) > 1:
+            pairs = [tasks[at : at + 2] for at in range(0, len(tasks), 2)]
+            tasks = [self.task(f"{stage} sum", combine, *pair) if pair[1:] else pair[0] for pair in pairs]
+        return tasks[0]
+
+    def fold(
+        self,
+        stage: str,
+        function: Callable[..., Any],
+        items: Sequence[Any],
+        *needs: Delayed,
+        combine: Callable[[Any, Any], Any],
+        gpu: bool = False,
+    ) -> Any:
+        tasks = self.each(stage, function, items, *needs, gpu=gpu)
+        return self.run(stage, [self.reduced(stage, tasks, combine)])[0]
+
+
+def add_each(a: Sequence[Any], b: Sequence[Any]) -> list[Any]:
+    """A `combine` for tasks that return several things that add."""
+    return [x + y for x, y in zip(a, b, strict=True)]

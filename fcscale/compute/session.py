@@ -1,0 +1,39 @@
+"""From the user's options to a running engine."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+from fcscale.compute import devices
+from fcscale.compute.engine import Engine
+from fcscale.compute.resources import LEAST_MEMORY, LOCAL, THREADS, Resources, cores, machine_memory
+from fcscale.location import Location
+
+
+@contextmanager
+def started(
+    resources: Resources, reads: Sequence[Location] = (), writes: Location | None = None
+) -> Iterator[Engine]:
+    """An engine whose workers can reach these inputs and this output."""
+    here = resources.scheduler in (THREADS, LOCAL)
+    gpu = here and devices.wanted_here(resources.device)
+    total = machine_memory()
+    workers = resources.workers or max(1, min(cores(), total // (resources.memory_limit or LEAST_MEMORY)))
+    memory = resources.memory_limit or max(total // workers, LEAST_MEMORY)
+    if resources.scheduler == THREADS and not gpu:
+        pool = ThreadPoolExecutor(workers, "fcscale") if workers > 1 else None
+        try:
+            yield Engine(workers, memory, pool=pool)
+        finally:
+            if pool:  # no task may write on after the output's lock is given up
+                pool.shutdown(cancel_futures=True)
+        return
+
+    from fcscale.compute import clusters
+
+    if gpu:
+        client = clusters.on_gpus(resources)
+    else:
+        client = clusters.on_cpus(workers, memory) if here else clusters.joined(resources.scheduler)
+    with client as connected:
+        yield clusters.engine_on(connected, resources, reads, writes)

@@ -1,0 +1,75 @@
+"""Bring the rows that share a value into one partition."""
+
+from collections.abc import Sequence
+from functools import partial
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+from dask.delayed import Delayed
+
+from fcscale.compute.engine import Engine
+from fcscale.kernels.hashing import scramble
+
+_IN_MEMORY_PARTITIONS = 4  # per worker; past this many, rows wait on disk
+
+
+class Table(NamedTuple):
+    keys: np.ndarray  # (n,) int64
+    values: np.ndarray  # (n, columns)
+
+
+def stacked(tables: Sequence[Table]) -> Table:
+    return tables[0] if len(tables) == 1 else Table(*map(np.concatenate, zip(*tables, strict=True)))
+
+
+def shuffle(
+    engine: Engine, stage: str, pieces: list[Delayed], empty: Table, shift: int, rows: int
+) -> list[Delayed]:
+    """From tasks that give tables, tasks that give partitions, with rows in no set order.
+
+    Rows whose keys agree above the lowest `shift` bits come together. `empty` shows the tables'
+    type, and `rows` is at least how many rows they have in all.
+    """
+    size = rows * (empty.keys.itemsize + empty.values.itemsize * empty.values.shape[1])
+    count = -(-size // (engine.partition_bytes * engine.workers)) * engine.workers
+    if count <= 1 or (len(pieces) == 1 and size <= engine.partition_bytes):
+        return [engine.task(stage, stacked, pieces)]
+    if engine.is_cluster or count > _IN_MEMORY_PARTITIONS * engine.workers:
+        return _through_dataframe(engine, stage, pieces, empty, shift, count)
+    # Threads share their memory, and importing dask.dataframe takes longer than this whole step.
+    split = engine.each(f"{stage} split", partial(_split, shift, count), pieces)
+    parts = (engine.each(f"{stage} pick", itemgetter(part), split) for part in range(count))
+    return [engine.task(f"{stage} join", stacked, tables) for tables in parts]
+
+
+def _split(shift: int, count: int, table: Table) -> list[Table]:
+    targets = scramble(table.keys >> shift) % count
+    chosen = (np.flatnonzero(targets == part) for part in range(count))
+    return [Table(table.keys[rows], np.take(table.values, rows, axis=0)) for rows in chosen]
+
+
+def _to_frame(shift: int, table: Table) -> Any:
+    import pandas as pd
+
+    names = [f"v{column}" for column in range(table.values.shape[1])]
+    frame = pd.DataFrame(table.values, columns=names, copy=False)
+    return frame.assign(key=table.keys, by=table.keys >> shift)
+
+
+def _from_frame(frame: Any) -> Table:
+    values = frame.drop(columns=["key", "by"]).to_numpy()
+    return Table(np.array(frame["key"]), np.require(values, requirements="CAW"))
+
+
+def _through_dataframe(
+    engine: Engine, stage: str, pieces: list[Delayed], empty: Table, shift: int, count: int
+) -> list[Delayed]:
+    import dask.dataframe as dd
+
+    frames = engine.each(f"{stage} frame", partial(_to_frame, shift), pieces)
+    whole = dd.from_delayed(frames, meta=_to_frame(shift, empty), verify_meta=False)
+    # `tasks` is faster than `p2p` here, and loses only the lost worker's share when one dies.
+    method = "tasks" if engine.is_cluster else "disk"
+    moved = whole.shuffle("by", npartitions=count, shuffle_method=method, ignore_index=True)
+    return engine.each(f"{stage} partition", _from_frame, moved.to_delayed())

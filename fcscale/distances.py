@@ -1,0 +1,75 @@
+"""Distances between streamlines, none of which depends on a streamline's direction.
+
+Each argument is one streamline, (points, 3), or several, (n, points, 3). Two single streamlines
+give a number, one and several give a vector, and several on both sides give a matrix. A streamline
+with a coordinate that is not finite is at a distance of NaN from all others.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fcscale import limits
+from fcscale.errors import InputError
+from fcscale.kernels import metrics
+
+__all__ = ["dme", "euclidean", "hausdorff", "mam", "mdf", "pdm"]
+
+_MAM_FORMS = {"mean": metrics.MAM_MEAN, "min": metrics.MAM_MIN, "max": metrics.MAM_MAX}
+
+
+def _stack(given: ArrayLike) -> np.ndarray:
+    try:
+        lines = np.require(given, np.float64, "CAW")
+    except (ValueError, TypeError) as error:
+        raise InputError("Streamlines given together must have the same number of points.") from error
+    if lines.ndim not in (2, 3) or lines.shape[-1] != 3 or lines.shape[-2] == 0:
+        raise InputError(f"A streamline has shape (points, 3), and several (n, points, 3), not {lines.shape}.")
+    return lines
+
+
+def _between(first: ArrayLike, second: ArrayLike, kind: int, sigma: float = 1.0) -> Any:
+    given = _stack(first), _stack(second)
+    a, b = (lines.reshape(-1, *lines.shape[-2:]) for lines in given)
+    if kind <= metrics.EUCLIDEAN and a.shape[1] != b.shape[1]:
+        raise InputError(
+            f"This distance pairs points, but the streamlines have {a.shape[1]} and {b.shape[1]}. "
+            "Resample them to one number."
+        )
+    found = metrics.measure(a, b, kind, sigma, False)
+    if kind == metrics.GAUSSIAN:
+        own = metrics.measure(a, a, kind, sigma, True) + metrics.measure(b, b, kind, sigma, True).T
+        found = np.sqrt(np.maximum(own - 2 * found, 0))
+    found[~np.isfinite(a).all(axis=(1, 2))] = found[:, ~np.isfinite(b).all(axis=(1, 2))] = np.nan
+    return found.reshape(given[0].shape[:-2] + given[1].shape[:-2])[()]
+
+
+def dme(a: ArrayLike, b: ArrayLike) -> Any:
+    """The largest distance between corresponding points, in the better direction."""
+    return _between(a, b, metrics.DME)
+
+
+def mdf(a: ArrayLike, b: ArrayLike) -> Any:
+    """The mean distance between corresponding points, in the better direction."""
+    return _between(a, b, metrics.MDF)
+
+
+def euclidean(a: ArrayLike, b: ArrayLike) -> Any:
+    """The norm of the difference of all coordinates, in the better direction."""
+    return _between(a, b, metrics.EUCLIDEAN)
+
+
+def hausdorff(a: ArrayLike, b: ArrayLike) -> Any:
+    """The largest distance from a point of either streamline to the closest of the other."""
+    return _between(a, b, metrics.HAUSDORFF)
+
+
+def mam(a: ArrayLike, b: ArrayLike, form: str = "mean") -> Any:
+    """The "mean", "min" or "max" of the two mean distances to the other's closest point."""
+    return _between(a, b, _MAM_FORMS[limits.choice("form", form, tuple(_MAM_FORMS))])
+
+
+def pdm(a: ArrayLike, b: ArrayLike, sigma: float = 42.0) -> Any:
+    """The point density model's distance, with the kernel exp(-d² / 2σ²). It is at most √2."""
+    return _between(a, b, metrics.GAUSSIAN, limits.millimetres("sigma", sigma))

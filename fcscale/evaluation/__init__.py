@@ -1,0 +1,1 @@
+"""Measures of a clustering, comparison of two, and the simulator."""

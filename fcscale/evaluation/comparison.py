@@ -1,0 +1,97 @@
+"""`compare`: how alike two results are (Garyfallidis et al. 2012)."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+
+from fcscale import limits
+from fcscale.evaluation.crossing import Crossing, cross, partition_scores
+from fcscale.evaluation.measures import ADJACENT_MM
+from fcscale.kernels.measures import adjacent_counts, halves
+from fcscale.location import PathLike
+from fcscale.progress import log
+from fcscale.store.arrays import Array
+from fcscale.store.reading import LABELLED, WITH_CENTROIDS, Contents
+
+_SAME_LENGTH_MM = 0.01  # allows for the rounding of another file format
+
+
+def _best_rival(labels: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """For each cell, the largest count among the other cells with its label."""
+    order = np.lexsort((-counts, labels))
+    labels, counts = labels[order], counts[order]
+    leads = np.r_[True, labels[1:] != labels[:-1]]
+    runner_up = np.r_[np.where(leads[1:], 0, counts[1:]), 0]
+    rivals = np.empty_like(counts)
+    rivals[order] = np.where(leads, runner_up, counts[leads][np.cumsum(leads) - 1])
+    return rivals
+
+
+def best_matching(table: Crossing) -> int:
+    """The most streamlines that a one-to-one matching of the two sides' labels can agree on."""
+    total = 0
+    while len(table.counts):
+        # A cell that outweighs its best rivals on both sides together is in every best matching.
+        first, second, counts = table
+        sure = counts > _best_rival(first, counts) + _best_rival(second, counts)
+        total += int(counts[sure].sum())
+        table = table.take(~(np.isin(first, first[sure]) | np.isin(second, second[sure])))
+        if len(table.counts) > 0.99 * len(counts):
+            break
+    if len(table.counts) == 0:
+        return total
+    first, second, counts = table.compact()
+    rows, columns = first.max() + 1, second.max() + 1
+    # The solver matches every row, so each gets a column of its own that is worth nothing.
+    spare = np.arange(rows)
+    cells = np.r_[first, spare].astype(np.int32), np.r_[second, columns + spare].astype(np.int32)
+    graph = scipy.sparse.csr_array((np.r_[counts + 1.0, np.ones(rows)], cells))
+    return total + int(graph[min_weight_full_bipartite_matching(graph, maximize=True)].sum()) - int(rows)
+
+
+def _side_by_side(a: Array, b: Array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    return ((a.read_chunk(index), b.read(a.rows_of(index))) for index in a.chunks)
+
+
+def _same_streamlines(a: Contents, b: Contents) -> bool:
+    if a.kind not in LABELLED or b.kind not in LABELLED or len(a.rows) != len(b.rows):
+        return False
+    marks = [[source["fingerprint"] for source in store.attrs["sources"]] for store in (a, b)]
+    if all(marks[0]) and marks[0] == marks[1]:  # the same files, though perhaps transformed
+        return True
+    pairs = _side_by_side(a.rows.lengths, b.rows.lengths)
+    return all(np.allclose(x, y, 1e-4, _SAME_LENGTH_MM, equal_nan=True) for x, y in pairs)
+
+
+def _coverage(these: np.ndarray, by: np.ndarray, threshold: float) -> float | None:
+    return float(np.mean(adjacent_counts(halves(by), these, threshold) > 0)) if len(these) else None
+
+
+def compare(first: PathLike, second: PathLike, *, threshold: float = ADJACENT_MM) -> dict[str, Any]:
+    """Bundle adjacency at an MDF of `threshold` mm; and, for the same streamlines, their agreement."""
+    threshold = limits.millimetres("--threshold", threshold)
+    stores = Contents(first, *WITH_CENTROIDS), Contents(second, *WITH_CENTROIDS)
+    a, b = (store.centroids()[store.sizes() > 0] for store in stores)
+    there, back = _coverage(a, b, threshold), _coverage(b, a, threshold)
+    same = _same_streamlines(*stores)
+    agreement = rand = None
+    if same:
+        table = cross(_side_by_side(stores[0].column("labels"), stores[1].column("labels")))
+        noise = table.counts[(table.first < 0) & (table.second < 0)].sum()
+        agreed = best_matching(table.take((table.first >= 0) & (table.second >= 0))) + noise
+        agreement = float(agreed / table.counts.sum()) if len(table.counts) else 1.0
+        rand = partition_scores(table)["adjusted_rand"]
+    else:
+        log.info("The two do not label the same streamlines, so only their centroids are compared.")
+    return {
+        "clusters": [len(a), len(b)],
+        "same_streamlines": same,
+        "matched_agreement": agreement,
+        "adjusted_rand": rand,
+        "bundle_adjacency": None if there is None or back is None else (there + back) / 2,
+        "coverage": [there, back],
+        "adjacency_threshold_mm": threshold,
+    }

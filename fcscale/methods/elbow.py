@@ -1,0 +1,105 @@
+"""`elbow`: how the inertia of Step 1 falls with K, for each of the five points."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fcscale.compute.engine import add_each
+from fcscale.compute.resources import Resources
+from fcscale.compute.session import started
+from fcscale.errors import InputError
+from fcscale.files import new_file
+from fcscale.ingestion import rows_of
+from fcscale.kernels.backend import Cpu
+from fcscale.kernels.codebook import label_points
+from fcscale.kernels.streamline import MARKED
+from fcscale.location import Location, PathLike
+from fcscale.methods.ffclust.points import fit_codebook, histograms
+from fcscale.methods.parameters import Parameters
+from fcscale.sources import Source, checked_chunk_size
+from fcscale.store.layout import Rows
+
+KS = (10, 25, 50, 100, 150, 200, 250, 300, 350, 400, 450, 500)
+_PLOTS = ("png", "svg", "pdf")
+_RESTARTS = 2  # the better of two fits smooths the curve
+_FINEST = 16  # cells are up to this many times finer than Step 1's, for a small input
+_ENOUGH_CELLS = 20 * KS[-1]
+
+
+def _span_inertia(rows: Rows, span: range, codebooks: list[list[np.ndarray]]) -> list[np.ndarray]:
+    inertia = np.zeros((len(codebooks), len(MARKED)))
+    for lines, usable in rows.each(span):
+        lines = lines[usable]
+        points = lines[:, MARKED]
+        for row, five in enumerate(codebooks):
+            codewords, bounds = np.concatenate(five), np.cumsum([0, *map(len, five)])
+            offsets = points - np.take(codewords, label_points(lines, codewords, bounds) + bounds[:-1], axis=0)
+            inertia[row] += np.square(offsets).sum(axis=0, dtype=np.float64).sum(axis=1)
+    return [inertia]
+
+
+def knee(ks: np.ndarray, inertia: np.ndarray) -> int:
+    """The K at which the curve lies farthest under the line between its ends."""
+    chord = np.interp(ks, ks[[0, -1]], inertia[[0, -1]])
+    return int(ks[np.argmax(chord - inertia)])
+
+
+def _plot(result: dict[str, Any], file: Location) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    axes = figure.subplots(subplot_kw={"xlabel": "K", "ylabel": "inertia (mm²)"})
+    for point, curve, k in zip(result["points"], result["inertia"], result["suggested_k"], strict=True):
+        [line] = axes.plot(result["k"], curve, ".-", label=f"point {point}: K = {k}")
+        axes.plot(k, curve[result["k"].index(k)], "o", color=line.get_color(), fillstyle="none", markersize=11)
+    axes.legend()
+    with file.writing() as stream:
+        figure.savefig(stream, format=file.name.rpartition(".")[2].lower(), dpi=150)
+
+
+def elbow(
+    source: Any,
+    *,
+    plot: PathLike | None = None,
+    seed: int = 0,
+    space: str | None = None,
+    force: bool = False,
+    chunk_size: int | None = None,
+    scheduler: str = "threads",
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+) -> dict[str, Any]:
+    """`inertia[p][i]` is the sum of squared distances in mm² for `points[p]` with `k[i]` codewords.
+
+    `suggested_k` is symmetric, so it can be given to `cluster` as `k`.
+    """
+    parameters = Parameters.checked(seed=seed)
+    resources = Resources.checked(scheduler, workers, memory_limit, "cpu")
+    subject = Source.open(source, space)
+    file = None if plot is None else new_file(plot, force, subject.inputs(), _PLOTS)
+    with (
+        started(resources, subject.places()) as engine,
+        rows_of(engine, subject, checked_chunk_size(chunk_size)) as rows,
+    ):
+        cell_mm = parameters.threshold / 2
+        found = histograms(engine, rows, cell_mm, blind=False)
+        if len(found[0].keys) == 0:
+            raise InputError(f"{subject}: has no streamlines, so there is no curve to draw.")
+        while len(found[2].keys) < _ENOUGH_CELLS and cell_mm > parameters.threshold / 2 / _FINEST:
+            cell_mm /= 2
+            found = histograms(engine, rows, cell_mm, blind=False)
+        marks = range(len(MARKED))
+        jobs = [(found[mark], k, mark + 5 * again) for k in KS for again in range(_RESTARTS) for mark in marks]
+        fitted = engine.map("codebooks", partial(fit_codebook, Cpu(), parameters, cell_mm), jobs)
+        codebooks = engine.shared([fitted[at : at + len(MARKED)] for at in range(0, len(jobs), len(MARKED))])
+        spans = engine.spans(rows.chunks)
+        [inertia] = engine.fold("inertia", partial(_span_inertia, rows), spans, codebooks, combine=add_each)
+    curves = inertia.reshape(len(KS), _RESTARTS, -1).min(axis=1).T
+    # The fall from very few codewords is always steep, and would pull the knee to the start.
+    start = KS.index(50)
+    suggested = [knee(np.array(KS[start:]), curve[start:]) for curve in curves + curves[::-1]]
+    result = {"k": list(KS), "points": list(MARKED), "inertia": curves.tolist(), "suggested_k": suggested}
+    if file:
+        _plot(result, file)
+    return result

@@ -1,0 +1,83 @@
+"""Step 4: centroids that are all within the threshold of each other merge."""
+
+from functools import partial
+
+import numpy as np
+
+from fcscale import limits
+from fcscale.compute.engine import Engine
+from fcscale.errors import InputError
+from fcscale.kernels import tree
+from fcscale.kernels.graph import components
+from fcscale.kernels.streamline import match_references, planar
+from fcscale.kernels.tallies import Clusters
+from fcscale.methods.ffclust.cliques import cover
+
+_CENTROIDS_PER_TASK = 50_000
+
+
+def _too_many(radius_mm: float) -> InputError:
+    return InputError(
+        f"Over {limits.CLOSE_PAIRS:,} pairs of centroids, the limit, are within {radius_mm:g} mm "
+        "of each other. Lower the threshold."
+    )
+
+
+def _pairs(radius_mm: float, parts: int, part: int, index: tree.Tree) -> np.ndarray:
+    pairs = tree.close_pairs(index, radius_mm, limits.CLOSE_PAIRS, part, parts)
+    if pairs is None:
+        raise _too_many(radius_mm)
+    return pairs
+
+
+def _as_matches(centroids: np.ndarray, leaders: np.ndarray) -> np.ndarray:
+    """Number the cliques in the order of their leaders, and turn each member as its leader runs."""
+    own = leaders == np.arange(len(leaders))
+    matches = 2 * (np.cumsum(own, dtype=np.int32) - 1)[leaders]
+    others = np.flatnonzero(~own)
+    references = planar(centroids[leaders[others]])
+    matches[others] += match_references(centroids[others], np.arange(len(others), dtype=np.int32), references)[0] & 1
+    return matches
+
+
+def _batches(engine: Engine, owners: np.ndarray) -> list[np.ndarray]:
+    """The indices of `owners` in a few batches, with all that share an owner in the same one."""
+    count = -(-len(owners) // (_CENTROIDS_PER_TASK * engine.workers)) * engine.workers
+    count = max(count, 2 * engine.is_cluster)
+    batch = np.unique(owners, return_inverse=True)[1] % max(count, 1)
+    return [rows for part in range(count) if len(rows := np.flatnonzero(batch == part))]
+
+
+def _cover_labels(radius_mm: float, batch: tuple[Clusters, np.ndarray]) -> np.ndarray:
+    clusters, central = batch
+    pairs = _pairs(radius_mm, 1, 0, tree.build(clusters.centroids))
+    return cover(clusters.sizes, pairs[central[pairs[:, 0]] == central[pairs[:, 1]]])
+
+
+def merge_by_label(engine: Engine, clusters: Clusters, central: np.ndarray, radius_mm: float) -> np.ndarray:
+    """What each cluster merges into, among those of the same central label."""
+    batches = _batches(engine, central)
+    jobs = [(clusters.take(rows), central[rows]) for rows in batches]
+    leaders = np.arange(len(central))
+    for rows, found in zip(batches, engine.map("merge", partial(_cover_labels, radius_mm), jobs), strict=True):
+        leaders[rows] = rows[found]
+    return _as_matches(clusters.centroids, leaders)
+
+
+def close_pairs(engine: Engine, centroids: np.ndarray, radius_mm: float) -> np.ndarray:
+    index = engine.task("index", partial(tree.build, centroids))
+    parts = engine.workers
+    pairs = np.concatenate(engine.map("close pairs", partial(_pairs, radius_mm, parts), range(parts), index))
+    if len(pairs) > limits.CLOSE_PAIRS:
+        raise _too_many(radius_mm)
+    return pairs
+
+
+def merge_all(engine: Engine, clusters: Clusters, radius_mm: float) -> np.ndarray:
+    """What each cluster merges into, whatever its central label: by batches of connected components."""
+    leaders = np.arange(len(clusters.sizes))
+    pairs = close_pairs(engine, clusters.centroids, radius_mm)
+    batches = [pairs[rows] for rows in _batches(engine, components(len(leaders), pairs)[pairs[:, 0]])]
+    for edges, found in zip(batches, engine.map("merge", partial(cover, clusters.sizes), batches), strict=True):
+        leaders[edges] = found[edges]
+    return _as_matches(clusters.centroids, leaders)

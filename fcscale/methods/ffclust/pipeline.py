@@ -1,0 +1,38 @@
+"""The four steps, then refinement. Each is a stage that an interrupted run need not repeat."""
+
+from functools import partial
+from typing import Any
+
+from fcscale.kernels.keys import CENTRAL_SHIFT
+from fcscale.kernels.tallies import Clusters, joined, merged
+from fcscale.methods.ffclust.groups import Groups, large_groups
+from fcscale.methods.ffclust.merging import merge_by_label
+from fcscale.methods.ffclust.points import label_points
+from fcscale.methods.ffclust.reassignment import Candidates, reassign, write_matches
+from fcscale.methods.ffclust.refinement import refine
+from fcscale.methods.job import Job
+from fcscale.store.arrays import Array
+
+
+def run(job: Job) -> tuple[Clusters, dict[str, Any]]:
+    """The clusters, and what the method found out that is worth recording."""
+    stage, keys = job.draft.stage, job.column("keys", "int64")
+    codebooks = stage("points", lambda: label_points(job, keys))
+    groups = Groups(*stage("groups", lambda: large_groups(job, keys)))
+    candidates = Candidates(*stage("reassignment", partial(reassign, job, keys, groups)))
+    del groups  # its tallies are the largest thing held
+    clusters = job.cluster_stage("merging", lambda: _merge(job, keys, candidates))
+    for number in range(1, job.parameters.refine + 1):
+        clusters = job.cluster_stage(f"refinement {number}", partial(refine, job, clusters))
+    return clusters, {"k": [len(codebook) for codebook in codebooks]}
+
+
+def _merge(job: Job, keys: Array, candidates: Candidates) -> Clusters:
+    clusters = Clusters(candidates.centroids, candidates.sizes)
+    central = candidates.keys >> CENTRAL_SHIFT
+    merged_into = merge_by_label(job.engine, clusters, central, job.parameters.merge_threshold)
+    clusters = merged(clusters, merged_into)
+    if job.parameters.refine:
+        return joined(clusters, Clusters(candidates.proposed_centroids, candidates.proposed_sizes))
+    write_matches(job, keys, candidates, merged_into)
+    return clusters

@@ -1,0 +1,83 @@
+"""Step 1: k-means on five points of every streamline, whose labels make its key."""
+
+from functools import partial
+
+import numpy as np
+
+from fcscale.compute.engine import Engine, add_each
+from fcscale.kernels.backend import Backend
+from fcscale.kernels.codebook import first_codewords
+from fcscale.kernels.histogram import Histogram
+from fcscale.kernels.keys import turned_keys
+from fcscale.methods.job import Job
+from fcscale.methods.parameters import INITS, PAPER_K, Parameters
+from fcscale.store.arrays import Array
+from fcscale.store.layout import Rows
+
+LLOYD_ROUNDS = 15
+# With --k auto, a codeword for each so many occupied cells of 2T, up to the paper's K.
+CELLS_PER_CODEWORD = (3.0, 3.0, 3.0, 3.0, 3.0)
+
+
+def _span_histograms(backend: Backend, rows: Rows, cell_mm: float, span: range) -> list[Histogram]:
+    return backend.histograms(rows.each(span), cell_mm)
+
+
+def histograms(engine: Engine, rows: Rows, cell_mm: float, blind: bool) -> list[Histogram]:
+    """One for each codebook: five, or three if the two halves of a streamline are alike."""
+    task = partial(_span_histograms, engine.backend, rows, cell_mm)
+    found = engine.fold("histograms", task, engine.spans(rows.chunks), combine=add_each, gpu=True)
+    return [found[0] + found[4], found[1] + found[3], found[2]] if blind else found
+
+
+def auto_k(histogram: Histogram, mark: int) -> int:
+    occupied = len(histogram.coarser(max(0, 2 - histogram.doublings)).keys)
+    return min(PAPER_K[mark], int(np.ceil(occupied / CELLS_PER_CODEWORD[mark])))
+
+
+def fit_codebook(
+    backend: Backend, parameters: Parameters, cell_mm: float, job: tuple[Histogram, int, int]
+) -> np.ndarray:
+    """(k, 3) codewords in mm for (histogram, k, mark), by k-means on the weighted cells."""
+    histogram, k, mark = job
+    if len(histogram.keys) == 0:
+        return np.zeros((1, 3), np.float32)
+    cells, weights = histogram.cells().astype(np.float32), histogram.counts
+    init, seed = INITS.index(parameters.init), parameters.seed ^ (mark << 56)
+    first = cells.T[first_codewords(cells, weights, min(k, len(weights)), init, seed)]
+    centre = first.mean(axis=0, dtype=np.float64)
+    codewords = np.ascontiguousarray(first + parameters.retraction * (centre - first), np.float32)
+    on_device = backend.upload(cells), backend.upload(weights)
+    for _ in range(LLOYD_ROUNDS):
+        sums = backend.lloyd_sums(*on_device, codewords)
+        used = sums[:, 3] > 0
+        codewords[used] = sums[used, :3] / sums[used, 3:]
+    return ((codewords + 0.5) * (cell_mm * 2**histogram.doublings)).astype(np.float32)
+
+
+def _write_keys(
+    backend: Backend, rows: Rows, keys: Array, codebooks: list[np.ndarray], blind: bool, span: range
+) -> None:
+    codewords = np.concatenate(codebooks)
+    bounds = np.cumsum([0, *map(len, codebooks)])
+    for index in span:
+        lines, usable = rows.chunk(index)
+        labels = backend.label_points(backend.upload(lines), codewords, bounds)
+        keys.write_chunk(index, turned_keys(lines, labels, usable, blind))
+
+
+def label_points(job: Job, keys: Array) -> list[np.ndarray]:
+    """Write each streamline's key, and return the five codebooks."""
+    engine, parameters = job.engine, job.parameters
+    cell_mm, blind = parameters.threshold / 2, not parameters.published
+    fits = [
+        (histogram, parameters.k[mark] if parameters.k else auto_k(histogram, mark), mark)
+        for mark, histogram in enumerate(histograms(engine, job.rows, cell_mm, blind))
+    ]
+    fit = partial(fit_codebook, engine.backend, parameters, cell_mm)
+    codebooks = engine.map("codebooks", fit, fits, gpu=True)
+    if blind:
+        codebooks += codebooks[1::-1]
+    write = partial(_write_keys, engine.backend, job.rows, keys, codebooks, blind)
+    engine.map("point labels", write, job.spans, gpu=True)
+    return codebooks

@@ -1,0 +1,87 @@
+"""What every method is given, and the passes over all streamlines that they share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from fcscale.compute.engine import Engine
+from fcscale.kernels.backend import Backend
+from fcscale.kernels.tallies import Clusters, clusters_of
+from fcscale.methods.parameters import Parameters
+from fcscale.store.arrays import Array
+from fcscale.store.draft import Draft
+from fcscale.store.layout import Rows
+
+
+@dataclass(frozen=True)
+class Job:
+    """A method writes each streamline's match into `matches`, and returns the clusters."""
+
+    engine: Engine
+    draft: Draft
+    rows: Rows
+    parameters: Parameters
+
+    def column(self, name: str, dtype: str) -> Array:
+        """A scratch array with a value for each streamline."""
+        array = self.rows.streamlines.like(self.draft.scratch.place / name, dtype)
+        array.place.make_dir()
+        return array
+
+    @property
+    def matches(self) -> Array:
+        return self.column("matches", "int32")
+
+    @property
+    def spans(self) -> list[range]:
+        return self.engine.spans(self.rows.chunks)
+
+    def cluster_stage(self, name: str, run: Callable[[], Clusters]) -> Clusters:
+        return Clusters(*self.draft.stage(name, run))
+
+
+# Given a chunk's index, its streamlines on the device, and which are usable: their matches.
+Matcher = Callable[..., np.ndarray]
+
+
+def _tally_span(
+    backend: Backend, rows: Rows, count: int, matcher: Matcher, keep: Array | None, span: range, *needs: Any
+) -> np.ndarray:
+    sums = backend.no_tallies(count)
+    needs = tuple(backend.upload(need) for need in needs)
+    for index in span:
+        lines, usable = rows.chunk(index)
+        on_device = backend.upload(lines)
+        matches = matcher(index, on_device, usable, *needs)
+        backend.add_members(on_device, matches, sums)
+        if keep is not None:
+            keep.write_chunk(index, matches)
+    return backend.download(sums)
+
+
+def tally(
+    engine: Engine,
+    stage: str,
+    rows: Rows,
+    count: int,
+    matcher: Matcher,
+    *needs: Any,
+    keep: Array | None = None,
+    backend: Backend | None = None,
+) -> np.ndarray:
+    """Sum all streamlines by what they match. With `backend`, the tasks are for the engine's device."""
+    task = partial(_tally_span, backend or Engine.backend, rows, count, matcher, keep)
+    spans = engine.spans(rows.chunks)
+    return engine.fold(stage, task, spans, *needs, combine=add, gpu=backend is not None)
+
+
+def _stored(matches: Array, index: int, lines: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    return matches.read_chunk(index)
+
+
+def clusters_as_matched(job: Job, count: int) -> Clusters:
+    return clusters_of(tally(job.engine, "centroids", job.rows, count, partial(_stored, job.matches)))

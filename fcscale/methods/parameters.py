@@ -1,0 +1,111 @@
+"""The options that decide a clustering, checked once."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from fcscale import limits
+from fcscale.errors import InputError
+
+METHODS = ("ffclust", "quickbundles", "quickbundlesx", "kmeans")
+METRICS = ("pdm", "hausdorff", "euclidean")
+INITS = ("kmeans++", "random", "farthest")
+PAPER_K = (300, 200, 200, 200, 300)
+
+_FFCLUST = ("reassign_threshold", "merge_threshold", "published", "refine", "k", "init", "retraction")
+_APPLIES = {
+    "ffclust": ("threshold", *_FFCLUST, "max_diameter"),
+    "quickbundles": ("threshold", "points"),
+    "quickbundlesx": ("threshold", "points"),
+    "kmeans": ("metric", "clusters", "sigma"),
+}
+_ALWAYS = ("method", "min_length", "seed")
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Lengths are in mm."""
+
+    method: str = "ffclust"
+    threshold: float = 6.0
+    reassign_threshold: float = 6.0
+    merge_threshold: float = 6.0
+    published: bool = False
+    refine: int = 2
+    k: tuple[int, ...] | None = None  # None chooses from the data
+    init: str = "kmeans++"
+    retraction: float = 0.0
+    max_diameter: float | None = None
+    points: int = 12
+    metric: str = "pdm"
+    clusters: int = 0
+    sigma: float = 42.0  # Siless et al. 2013
+    min_length: float = 0.0
+    seed: int = 0
+
+    @classmethod
+    def checked(cls, **options: Any) -> "Parameters":
+        """From the user's options, where None means that one was not given."""
+        given = {name: value for name, value in options.items() if value is not None}
+        if not given.get("published"):
+            given.pop("published", None)
+        method = limits.choice("--method", given.get("method", "ffclust"), METHODS)
+        for name in given:
+            if name not in (*_APPLIES[method], *_ALWAYS):
+                raise InputError(f"{_flag(name)} does not apply to --method {method}. Leave it out.")
+        values = {name: _CHECKS[name](_flag(name), value) for name, value in given.items()}
+        for name in ("reassign_threshold", "merge_threshold"):
+            values.setdefault(name, values.get("threshold", cls.threshold))
+        if values.get("published"):
+            values = {"k": PAPER_K, "refine": 0} | values
+        found = cls(**values)
+        if found.published and found.refine:
+            raise InputError("--refine does not apply to --published, which has none. Leave one out.")
+        if found.k and found.k != found.k[::-1] and not found.published:
+            raise InputError(
+                "--k must be symmetric, such as 300,200,200,200,300, because the two ends share a "
+                "codebook. Only --published takes other values."
+            )
+        if method == "kmeans" and not found.clusters:
+            raise InputError("--method kmeans needs --clusters, the number of clusters to make.")
+        if "sigma" in given and found.metric != "pdm":
+            raise InputError(f"--sigma does not apply to --metric {found.metric}. Leave it out.")
+        return found
+
+    def recorded(self) -> dict[str, Any]:
+        """Those that apply to the method, for the store."""
+        values = asdict(self) | {"k": list(self.k) if self.k else "auto"}
+        names = ("method", *_APPLIES[self.method], *_ALWAYS)
+        return {name: values[name] for name in names if name != "sigma" or self.metric == "pdm"}
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _codeword_counts(option: str, given: str | Sequence[int]) -> tuple[int, ...] | None:
+    if isinstance(given, str) and given.strip().lower() == "auto":
+        return None
+    try:
+        counts = [int(word) for word in given.split(",")] if isinstance(given, str) else list(given)
+    except (ValueError, TypeError):
+        counts = []
+    if len(counts) != len(PAPER_K):
+        raise InputError(f"{option} must be auto, or five numbers such as 300,200,200,200,300, not {given!r}.")
+    return tuple(limits.whole(f"Each of {option}", count, 1, limits.CODEWORDS) for count in counts)
+
+
+_LENGTHS = ("threshold", "reassign_threshold", "merge_threshold", "max_diameter", "sigma")
+_CHECKS: dict[str, Any] = dict.fromkeys(_LENGTHS, limits.millimetres) | {
+    "method": lambda option, value: limits.choice(option, value, METHODS),
+    "published": lambda option, value: bool(value),
+    "refine": lambda option, value: limits.whole(option, value, 0, limits.REFINE_ROUNDS),
+    "k": _codeword_counts,
+    "init": lambda option, value: limits.choice(option, value, INITS),
+    "retraction": lambda option, value: limits.number(option, value, 0, 1),
+    "points": lambda option, value: limits.whole(option, value, 2, limits.QUICKBUNDLES_POINTS),
+    "metric": lambda option, value: limits.choice(option, value, METRICS),
+    "clusters": lambda option, value: limits.whole(option, value, 1, limits.KMEANS_CLUSTERS),
+    "min_length": lambda option, value: limits.number(option, value, 0, limits.LONGEST_MM),
+    "seed": lambda option, value: limits.whole(option, value, 0, limits.SEED),
+}

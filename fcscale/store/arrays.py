@@ -1,0 +1,212 @@
+"""Zarr v3 arrays and groups, chunked by rows and uncompressed.
+
+This is written by hand because a chunk can then be mapped, not decoded, on each of the pipeline's
+passes, and because importing zarr takes as long as a whole step. An array that another tool has
+compressed or rechunked is read through zarr itself.
+"""
+
+import json
+import math
+import mmap
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fcscale import limits
+from fcscale.errors import InputError
+from fcscale.location import Location, cause
+
+METADATA = "zarr.json"
+_CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}]
+_KEYS = {"name": "default", "configuration": {"separator": "."}}
+# No real row holds these, so a chunk lost in a copy cannot pass for data in another reader.
+_FILLS = {"float32": "NaN", "float64": "NaN", "int32": -(2**31), "int64": -(2**63)}
+_ROWS_PER_CHUNK = 1 << 18  # for arrays with a row per cluster
+
+
+def damaged(place: Location, why: str) -> InputError:
+    return InputError(f"{place}: {why}. The store is damaged: copy or compute it again.")
+
+
+def _metadata(place: Location) -> dict[str, Any]:
+    try:
+        found = json.loads((place / METADATA).read_small())
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise damaged(place, f"its {METADATA} is not JSON") from error
+    if not isinstance(found, dict):
+        raise damaged(place, f"its {METADATA} is not Zarr's")
+    return found
+
+
+def _write_metadata(place: Location, kind: str, fields: dict[str, Any]) -> None:
+    place.make_dir()
+    text = json.dumps({"zarr_format": 3, "node_type": kind} | fields, indent=1, allow_nan=False)
+    (place / METADATA).write(text.encode())
+
+
+def write_group(place: Location, attributes: dict[str, Any]) -> None:
+    _write_metadata(place, "group", {"attributes": attributes})
+
+
+def read_group(place: Location) -> dict[str, Any] | None:
+    """A group's attributes, or None if there is no group."""
+    if not (place / METADATA).exists():
+        return None
+    attributes = _metadata(place).get("attributes")
+    return attributes if isinstance(attributes, dict) else {}
+
+
+@dataclass(frozen=True)
+class Array:
+    place: Location
+    shape: tuple[int, ...]
+    dtype: str
+    chunk: int  # rows
+    plain: bool = True  # laid out as this module writes
+
+    @classmethod
+    def open(cls, place: Location, dtype: str, row: tuple[int, ...] = ()) -> "Array":
+        """An existing array, which must have this type and this shape of row."""
+        if not (place / METADATA).exists():
+            raise damaged(place.parent, f"it has no array `{place.name}`")
+        found = _metadata(place)
+        try:
+            shape = tuple(int(size) for size in found["shape"])
+            chunks = tuple(int(size) for size in found["chunk_grid"]["configuration"]["chunk_shape"])
+            layout = found["codecs"], found["chunk_key_encoding"], chunks[1:]
+            sound = found["data_type"] == dtype and shape[1:] == row
+            sound &= 0 <= shape[0] <= limits.STREAMLINES and 0 < chunks[0] <= limits.CHUNK_STREAMLINES
+            sound &= shape[0] <= chunks[0] * limits.CHUNKS
+        except (KeyError, TypeError, ValueError, IndexError, OverflowError):
+            sound = False
+        if not sound:
+            raise damaged(place, f"is not {dtype} with rows of shape {row}, within the limits")
+        return cls(place, shape, dtype, chunks[0], layout == (_CODECS, _KEYS, row))
+
+    @classmethod
+    def of(cls, place: Location, values: np.ndarray) -> "Array":
+        """Write an array that is held whole."""
+        chunk = min(max(len(values), 1), _ROWS_PER_CHUNK)
+        array = cls(place, values.shape, values.dtype.name, chunk).create()
+        for index in array.chunks:
+            array.write_chunk(index, values[array.rows_of(index)])
+        return array
+
+    def create(self) -> "Array":
+        grid = {"name": "regular", "configuration": {"chunk_shape": [self.chunk, *self.shape[1:]]}}
+        fields = {"shape": self.shape, "data_type": self.dtype, "fill_value": _FILLS[self.dtype]}
+        layout = {"chunk_grid": grid, "chunk_key_encoding": _KEYS, "codecs": _CODECS}
+        _write_metadata(self.place, "array", fields | layout | {"attributes": {}})
+        return self
+
+    def like(self, place: Location, dtype: str) -> "Array":
+        """An array, not yet created, with one value for each row of this one and its chunks."""
+        return Array(place, self.shape[:1], dtype, self.chunk)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @property
+    def chunks(self) -> range:
+        return range(-(-len(self) // self.chunk))
+
+    def rows_of(self, index: int) -> slice:
+        return slice(index * self.chunk, min((index + 1) * self.chunk, len(self)))
+
+    def _file(self, index: int) -> Location:
+        return self.place / f"c.{index}{'.0' * (len(self.shape) - 1)}"
+
+    @property
+    def _row_bytes(self) -> int:
+        return math.prod(self.shape[1:]) * np.dtype(self.dtype).itemsize
+
+    def write_chunk(self, index: int, values: np.ndarray) -> None:
+        data = np.ascontiguousarray(values, self.dtype)
+        self._file(index).write(data.data, bytes((self.chunk - len(data)) * self._row_bytes))
+
+    def read_chunk(self, index: int) -> np.ndarray:
+        """A writable array, whose changes do not reach the store."""
+        rows = self.rows_of(index)
+        if not self.plain:
+            return self._decode(rows)
+        file = self._file(index)
+        try:
+            if file.is_url:
+                data: Any = bytearray(file.read())
+            else:
+                with file.open() as stream:
+                    data = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_COPY)
+        except (FileNotFoundError, ValueError) as error:
+            raise damaged(self.place, f"chunk {index} is missing or empty") from error
+        if len(data) != self.chunk * self._row_bytes:
+            raise damaged(self.place, f"chunk {index} has the wrong size")
+        values = np.frombuffer(data, self.dtype).reshape(self.chunk, *self.shape[1:])
+        return values[: rows.stop - rows.start]
+
+    def as_zarr(self) -> Any:
+        import zarr
+
+        return zarr.open_array(self.place.address, mode="r")
+
+    def _decode(self, rows: slice) -> np.ndarray:
+        try:
+            return np.require(self.as_zarr()[rows], self.dtype, "CAW")
+        except Exception as error:  # each codec has exceptions of its own
+            raise damaged(self.place, f"cannot be decoded ({cause(error)})") from error
+
+    def blocks(self, begin: int = 0, end: int | None = None) -> Iterator[np.ndarray]:
+        """Rows `begin` to `end`, a chunk at a time."""
+        end = len(self) if end is None else end
+        for index in range(begin // self.chunk, -(-end // self.chunk)):
+            first = index * self.chunk
+            yield self.read_chunk(index)[max(begin - first, 0) : end - first]
+
+    def read(self, rows: slice | None = None) -> np.ndarray:
+        begin, end = (0, len(self)) if rows is None else (rows.start, rows.stop)
+        # Copied one by one, because each map holds a file open.
+        blocks = [np.array(block) for block in self.blocks(begin, end)]
+        if len(blocks) == 1:
+            return blocks[0]
+        return np.concatenate([np.empty((0, *self.shape[1:]), self.dtype), *blocks])
+
+
+class Appender:
+    """Writes rows to an array in order, from the start of a chunk."""
+
+    def __init__(self, array: Array, first_chunk: int = 0) -> None:
+        array.place.make_dir()
+        self._array, self._index, self._held = array, first_chunk, 0
+        self._buffer = np.empty((array.chunk, *array.shape[1:]), array.dtype)
+
+    @property
+    def count(self) -> int:
+        return self._index * self._array.chunk + self._held
+
+    def room(self) -> np.ndarray:
+        """The rest of the current chunk. Fill the start of it, then call `advance`."""
+        return self._buffer[self._held :]
+
+    def advance(self, rows: int) -> None:
+        self._held += rows
+        if self._held == len(self._buffer):
+            self._array.write_chunk(self._index, self._buffer)
+            self._index, self._held = self._index + 1, 0
+
+    def append(self, values: np.ndarray) -> None:
+        while len(values):
+            room = self.room()[: len(values)]
+            room[:] = values[: len(room)]
+            self.advance(len(room))
+            values = values[len(room) :]
+
+    def close(self) -> Array:
+        """Write the last chunk. Return the array as it is if these rows end it."""
+        chunk = min(self._array.chunk, max(self.count, 1))
+        array = replace(self._array, shape=(self.count, *self._array.shape[1:]), chunk=chunk)
+        if self._held:
+            array.write_chunk(self._index, self._buffer[: self._held])
+        return array

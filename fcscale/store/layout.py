@@ -1,0 +1,82 @@
+"""The names, types and shapes of a store's arrays. `docs/store.md` describes them for users."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fcscale.location import Location
+from fcscale.store.arrays import Array, read_group
+
+FORMAT_VERSION = 1
+STREAMLINES, CLUSTERS, SEGMENTATION, ATLAS = "streamlines", "clusters", "segmentation", "atlas"
+KINDS = (STREAMLINES, CLUSTERS, SEGMENTATION, ATLAS)
+SUBJECTS = "subjects"  # the group, in an atlas, that has a group for each subject
+
+_LINE = (21, 3)
+_ARRAYS: dict[str, tuple[str, tuple[int, ...]]] = {
+    "streamlines": ("float32", _LINE),
+    "lengths": ("float32", ()),
+    "weights": ("float64", ()),
+    "group_members": ("int64", ()),
+    "group_offsets": ("int64", ()),
+    "labels": ("int32", ()),
+    "centroids": ("float32", _LINE),
+    "sizes": ("int64", ()),
+    "subject_counts": ("int64", ()),
+    "transform": ("float64", (4,)),
+    "length_sums": ("float64", ()),
+    "weight_sums": ("float64", ()),
+}
+
+
+def new_array(root: Location, name: str, count: int, chunk: int) -> Array:
+    """The description of an array. Nothing is written until its `create` is called."""
+    dtype, row = _ARRAYS[name]
+    return Array(root / name, (count, *row), dtype, chunk)
+
+
+def put_array(root: Location, name: str, values: np.ndarray) -> None:
+    Array.of(root / name, values.astype(_ARRAYS[name][0], copy=False))
+
+
+def open_array(root: Location, name: str) -> Array:
+    return Array.open(root / name, *_ARRAYS[name])
+
+
+def is_store(place: Location) -> bool:
+    """Whether fcscale wrote this, finished or not."""
+    attributes = read_group(place) or {}
+    return "format_version" in attributes and attributes.get("kind") in KINDS
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A store's streamlines as tasks read them, a chunk at a time."""
+
+    streamlines: Array
+    lengths: Array
+    min_length: float = 0.0
+
+    @classmethod
+    def open(cls, root: Location, min_length: float = 0.0) -> "Rows":
+        return cls(open_array(root, "streamlines"), open_array(root, "lengths"), min_length)
+
+    def __len__(self) -> int:
+        return len(self.streamlines)
+
+    @property
+    def chunks(self) -> range:
+        return self.streamlines.chunks
+
+    def beside(self, column: Array, index: int) -> np.ndarray:
+        """The rows of another array that belong to a chunk of streamlines."""
+        return column.read(self.streamlines.rows_of(index))
+
+    def chunk(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """(n, 21, 3) streamlines, and whether each may join a cluster."""
+        usable = self.beside(self.lengths, index) >= np.float32(self.min_length)
+        return self.streamlines.read_chunk(index), usable
+
+    def each(self, span: range) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return (self.chunk(index) for index in span)

@@ -1,0 +1,152 @@
+"""A finished store."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fcscale.errors import InputError
+from fcscale.location import Location, PathLike
+from fcscale.store import layout
+from fcscale.store.arrays import METADATA, Array, damaged, read_group
+
+_HOLDS = {
+    layout.STREAMLINES: "streamlines that are not yet clustered",
+    layout.CLUSTERS: "one subject's clusters",
+    layout.SEGMENTATION: "one subject's named bundles",
+    layout.ATLAS: "an atlas",
+}
+LABELLED = (layout.CLUSTERS, layout.SEGMENTATION)
+WITH_STREAMLINES = (layout.STREAMLINES, *LABELLED)
+WITH_CENTROIDS = (*LABELLED, layout.ATLAS)
+
+
+class Contents:
+    """What the rest of fcscale reads of a store. It can be sent to a worker."""
+
+    def __init__(self, source: PathLike | Location, *kinds: str) -> None:
+        self.place = place = Location.of(source)
+        attributes = read_group(place)
+        if attributes is None or not layout.is_store(place):
+            raise InputError(f"{place}: {_not_a_store(place)}")
+        version = attributes["format_version"]
+        if version != layout.FORMAT_VERSION:
+            raise InputError(
+                f"{place}: has format version {version!r}, and this fcscale reads version "
+                f"{layout.FORMAT_VERSION}. Upgrade fcscale."
+            )
+        if attributes.get("complete") is not True:
+            raise InputError(f"{place}: {_UNFINISHED}")
+        self.attrs, self.kind = attributes, attributes["kind"]
+        if kinds and self.kind not in kinds:
+            wanted = " or ".join(_HOLDS[kind] for kind in kinds)
+            raise InputError(f"{place}: holds {_HOLDS[self.kind]}. Give a store with {wanted}.")
+
+    def array(self, name: str, subject: str | None = None) -> Array:
+        root = self.place if subject is None else self.place / layout.SUBJECTS / subject
+        return layout.open_array(root, name)
+
+    @cached_property
+    def rows(self) -> layout.Rows:
+        rows = layout.Rows.open(self.place)
+        if len(rows.lengths) != len(rows):
+            raise damaged(self.place, "`lengths` does not have a row for each streamline")
+        return rows
+
+    def column(self, name: str) -> Array:
+        """An array with one value per streamline."""
+        column = self.array(name)
+        if len(column) != len(self.rows):
+            raise damaged(self.place, f"`{name}` does not have a row for each streamline")
+        return column
+
+    def weights(self) -> Array | None:
+        return self.column("weights") if self.attrs.get("weights") else None
+
+    def centroids(self) -> np.ndarray:
+        return self.array("centroids").read()
+
+    def sizes(self) -> np.ndarray:
+        return self.array("sizes").read()
+
+    def checked(self, labels: np.ndarray, count: int) -> np.ndarray:
+        """Labels are indices in kernels that check no bounds, so they are checked as they are read."""
+        if len(labels) and not -1 <= labels.min() <= labels.max() < count:
+            raise damaged(self.place, "a label names a cluster that does not exist")
+        return labels
+
+    def groups(self) -> Iterator[tuple[str, np.ndarray]]:
+        """The named groups of the input, with the rows of each."""
+        names = self.attrs.get("group_names", [])
+        if names:
+            members, offsets = self.array("group_members"), self.array("group_offsets").read()
+            for name, begin, end in zip(names, offsets[:-1], offsets[1:], strict=True):
+                yield name, members.read(slice(begin, end))
+
+
+_UNFINISHED = "is unfinished. Run the command that writes it again, and it will resume."
+
+
+def looks_like_store(place: Location) -> bool:
+    return (place / METADATA).exists() or (place.name.endswith(".zarr") and not place.exists())
+
+
+def _not_a_store(place: Location) -> str:
+    if place.exists():
+        return "is not a store of fcscale's. Make one with `fcscale cluster`."
+    drafts = [] if place.is_url else place.parent.names()
+    if any(name.startswith(f"{place.name}.partial-") for name in drafts):
+        return _UNFINISHED
+    place.require_bucket()
+    return "no such store. Check the path."
+
+
+class Store:
+    """A result on disk. Arrays are read when asked for; `docs/store.md` describes them."""
+
+    def __init__(self, path: PathLike) -> None:
+        self._contents = Contents(path)
+        self._owned: object = None  # a temporary folder that lives as long as this object
+
+    def __repr__(self) -> str:
+        return f"<fcscale.Store of {self._contents.kind} at {self._contents.place}>"
+
+    def __fspath__(self) -> str:
+        return self.path
+
+    @property
+    def path(self) -> str:
+        return self._contents.place.address
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return self._contents.attrs
+
+    def _array(self, name: str, kinds: tuple[str, ...]) -> Array:
+        return Contents(self._contents.place, *kinds).array(name)
+
+    @property
+    def streamlines(self) -> Any:
+        """(N, 21, 3) float32 in RAS mm, as a read-only `zarr.Array`."""
+        return self._array("streamlines", WITH_STREAMLINES).as_zarr()
+
+    @property
+    def labels(self) -> np.ndarray:
+        """(N,) int32: the cluster of each streamline of the input, or -1 for noise."""
+        return self._array("labels", LABELLED).read()
+
+    @property
+    def centroids(self) -> np.ndarray:
+        """(C, 21, 3) float32."""
+        return self._array("centroids", WITH_CENTROIDS).read()
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """(C,) int64."""
+        return self._array("sizes", WITH_CENTROIDS).read()
+
+
+def open_store(path: PathLike) -> Store:
+    """Open a finished store or atlas, by path or URL."""
+    return Store(path)
