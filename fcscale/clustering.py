@@ -15,7 +15,7 @@ from fcscale.methods.numbering import write_result
 from fcscale.methods.parameters import Parameters
 from fcscale.sources import Source, checked_chunk_size
 from fcscale.store import layout
-from fcscale.store.draft import Output
+from fcscale.store.draft import Output, digest
 from fcscale.store.reading import Store
 
 
@@ -112,32 +112,44 @@ def cluster(
 
 
 def resources_for(
-    parameters: Parameters, scheduler: str, workers: int | None, memory_limit: str | int | None, device: str
+    parameters: Parameters,
+    scheduler: str,
+    workers: int | None,
+    memory_limit: str | int | None,
+    device: str,
 ) -> Resources:
     resources = Resources.checked(scheduler, workers, memory_limit, device)
     if parameters.method == "ffclust":
         return resources
     if resources.device == "gpu":
-        raise InputError(f"--device gpu does not apply to --method {parameters.method}. Leave it out.")
+        raise InputError(
+            f"--device gpu does not apply to --method {parameters.method}. Leave it out."
+        )
     return Resources.checked(scheduler, workers, memory_limit, "cpu")
 
 
-def job_of(subject: Source, parameters: Parameters, chunk_size: int | None) -> list[Any]:
-    return [subject.identity(), parameters.recorded(), chunk_size]
+def recipe_of(subject: Source, parameters: Parameters) -> str:
+    """A digest of all that decides the labels."""
+    return digest([subject.identity(), parameters.recorded()])
 
 
 def cluster_on(
     engine: Engine, subject: Source, target: Output, parameters: Parameters, chunk_size: int | None
 ) -> None:
-    recorded = parameters.recorded()
-    with target.drafting(layout.CLUSTERS, job_of(subject, parameters, chunk_size)) as draft:
+    recorded, recipe = parameters.recorded(), recipe_of(subject, parameters)
+    with target.drafting(layout.CLUSTERS, [recipe, chunk_size]) as draft:
         attributes = ingest_into(engine, draft, subject, chunk_size)
         if "threshold" in recorded:
             draft.warn(extent_warning(subject, attributes, parameters.threshold))
         job = Job(engine, draft, layout.Rows.open(draft.place, parameters.min_length), parameters)
         clusters, findings = _run(job)
         summary = write_result(job, clusters)
-        draft.commit(attributes | summary | {"parameters": recorded, "findings": findings} | engine.describe())
+        draft.commit(
+            attributes
+            | summary
+            | {"parameters": recorded, "findings": findings, "recipe": recipe}
+            | engine.describe()
+        )
 
 
 def _run(job: Job) -> tuple[Clusters, dict[str, Any]]:

@@ -23,9 +23,13 @@ def _stack(given: ArrayLike) -> np.ndarray:
     try:
         lines = np.require(given, np.float64, "CAW")
     except (ValueError, TypeError) as error:
-        raise InputError("Streamlines given together must have the same number of points.") from error
+        raise InputError(
+            "Streamlines given together must have the same number of points."
+        ) from error
     if lines.ndim not in (2, 3) or lines.shape[-1] != 3 or lines.shape[-2] == 0:
-        raise InputError(f"A streamline has shape (points, 3), and several (n, points, 3), not {lines.shape}.")
+        raise InputError(
+            f"A streamline has shape (points, 3), and several (n, points, 3), not {lines.shape}."
+        )
     return lines
 
 

@@ -7,12 +7,17 @@ from fcscale.location import Location, PathLike
 
 
 def new_file(
-    path: PathLike | Location, force: bool, inputs: Iterable[Location] = (), endings: Iterable[str] = ()
+    path: PathLike | Location,
+    force: bool,
+    inputs: Iterable[Location] = (),
+    endings: Iterable[str] = (),
 ) -> Location:
     """Refuse, before any work, a file that may not be written; and make its folder."""
     file, endings = Location.of(path).resolved(), tuple(f".{ending}" for ending in endings)
     if endings and not file.name.lower().endswith(endings):
-        raise InputError(f"{file}: its name gives no format to write. End it in {' or '.join(endings)}.")
+        raise InputError(
+            f"{file}: its name gives no format to write. End it in {' or '.join(endings)}."
+        )
     for given in inputs:
         if given.holds(file):
             raise InputError(f"{file}: is, or is inside, the input {given}. Choose another output.")

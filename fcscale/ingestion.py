@@ -39,7 +39,9 @@ class _Stretch(NamedTuple):
 class _Sink:
     """Resamples into whole chunks, starting at one."""
 
-    def __init__(self, root: Location, chunk: int, transform: np.ndarray | None, first: int) -> None:
+    def __init__(
+        self, root: Location, chunk: int, transform: np.ndarray | None, first: int
+    ) -> None:
         self.transform, self.chunk = transform, chunk
         self.lines = Appender(layout.new_array(root, "streamlines", 0, chunk), first)
         self.lengths = Appender(layout.new_array(root, "lengths", 0, chunk), first)
@@ -77,9 +79,13 @@ class _Sink:
 
 def _check_count(count: int, chunk: int) -> None:
     if count > limits.STREAMLINES:
-        raise InputError(f"The input has over {limits.STREAMLINES:,} streamlines, the limit. Split it.")
+        raise InputError(
+            f"The input has over {limits.STREAMLINES:,} streamlines, the limit. Split it."
+        )
     if count > chunk * limits.CHUNKS:
-        raise InputError(f"--chunk-size {chunk:,} makes over {limits.CHUNKS:,} chunks, the limit. Raise it.")
+        raise InputError(
+            f"--chunk-size {chunk:,} makes over {limits.CHUNKS:,} chunks, the limit. Raise it."
+        )
 
 
 def _changed(name: object) -> InputError:
@@ -152,9 +158,14 @@ def _write_streamlines(
 
 
 def _write_weights(root: Location, source: Source, count: int, chunk: int) -> str | None:
-    stores = [part for part in source.parts if isinstance(part, Contents) and part.weights() is not None]
+    stores = [
+        part for part in source.parts if isinstance(part, Contents) and part.weights() is not None
+    ]
     if source.weights:
-        name, blocks = source.weights.recorded, per_streamline(source.weights, "weights", count, chunk)
+        name, blocks = (
+            source.weights.recorded,
+            per_streamline(source.weights, "weights", count, chunk),
+        )
     elif len(stores) == len(source.parts):
         name = stores[0].attrs["weights"]
         blocks = (block for store in stores for block in store.column("weights").blocks())
@@ -191,16 +202,18 @@ def _write_groups(root: Location, read: list[tuple[int, Part]]) -> list[str]:
     return names
 
 
-def _survey(rows: layout.Rows, span: range) -> tuple[int, list[np.ndarray]]:
-    """How many rows are NaN, and a box around nearly all points of the span's first chunk."""
-    unusable = sum(int(np.isnan(rows.lengths.read_chunk(index)).sum()) for index in span)
-    boxes = []
+def _survey(rows: layout.Rows, span: range) -> tuple[int, int, list[np.ndarray]]:
+    """The NaN rows, the others' length in µm, and a box around nearly all of the first chunk."""
+    unusable, micrometres, boxes = 0, 0, []
+    for lengths in map(rows.lengths.read_chunk, span):
+        unusable += int(np.isnan(lengths).sum())
+        micrometres += int(np.nansum(np.rint(lengths * np.float64(1000))))
     for lines, usable in rows.each(span[:1]):
         some = np.flatnonzero(usable)[:: len(lines) // 512 + 1]
         points = np.sort(lines[some, ::5].reshape(-1, 3), axis=0)
         if len(points):
             boxes.append(points[[len(points) // 200, -1 - len(points) // 200]])
-    return unusable, boxes
+    return unusable, micrometres, boxes
 
 
 def _ingest(engine: Engine, root: Location, source: Source, chunk: int) -> dict[str, Any]:
@@ -213,16 +226,20 @@ def _ingest(engine: Engine, root: Location, source: Source, chunk: int) -> dict[
         layout.new_array(root, name, count, min(chunk, max(count, 1))).create()
     rows = layout.Rows.open(root)
     surveys = engine.map("survey", partial(_survey, rows), engine.spans(rows.chunks, 8))
-    boxes = [box for _, found in surveys for box in found]
+    unusable, micrometres = (sum(survey[column] for survey in surveys) for column in (0, 1))
+    boxes = [box for survey in surveys for box in survey[2]]
     attributes = {
         "streamlines": count,
+        "mean_length_mm": round(micrometres / 1000 / max(count - unusable, 1), 3),
         "sources": source.records([count for count, _ in read]),
         "weights": _write_weights(root, source, count, chunk),
         "group_names": _write_groups(root, read),
-        "box_mm": [np.min(boxes, (0, 1)).tolist(), np.max(boxes, (0, 1)).tolist()] if boxes else None,
+        "box_mm": [np.min(boxes, (0, 1)).tolist(), np.max(boxes, (0, 1)).tolist()]
+        if boxes
+        else None,
     }
     notes = [note for _, part in read if isinstance(part, Reader) for note in part.notes]
-    if unusable := sum(count for count, _ in surveys):
+    if unusable:
         notes.append(
             f"{source}: {unusable:,} streamlines have no point, or one that is not finite or is "
             f"past {limits.COORDINATE_MM:,.0f} mm. They keep their rows, as NaN, and join no cluster."
@@ -230,7 +247,9 @@ def _ingest(engine: Engine, root: Location, source: Source, chunk: int) -> dict[
     return {"attributes": attributes, "notes": notes}
 
 
-def ingest_into(engine: Engine, draft: Draft, source: Source, chunk_size: int | None) -> dict[str, Any]:
+def ingest_into(
+    engine: Engine, draft: Draft, source: Source, chunk_size: int | None
+) -> dict[str, Any]:
     """Write the streamlines, or find them from an earlier run. Return the attributes that describe them."""
     chunk = chunk_size or engine.chunk_size
     found = draft.json_stage("ingest", lambda: _ingest(engine, draft.place, source, chunk))
@@ -253,7 +272,9 @@ def rows_of(engine: Engine, source: Source, chunk_size: int | None) -> Iterator[
             yield layout.Rows.open(draft.place)
 
 
-def extent_warning(source: Source, attributes: dict[str, Any], threshold: float | None) -> str | None:
+def extent_warning(
+    source: Source, attributes: dict[str, Any], threshold: float | None
+) -> str | None:
     """Say so if the streamlines are far from the size of a human brain, which the defaults suit."""
     if not attributes["box_mm"]:
         return None

@@ -12,7 +12,9 @@ from fcscale.store.reading import Contents, looks_like_store
 
 def describe_store(store: PathLike | Location) -> dict[str, Any]:
     contents = Contents(store)
-    return {"path": str(contents.place)} | {key: value for key, value in contents.attrs.items() if key != "job"}
+    return {"path": str(contents.place)} | {
+        key: value for key, value in contents.attrs.items() if key not in ("job", "recipe")
+    }
 
 
 def _describe_tractogram(file: Location, space: str | None) -> dict[str, Any]:
@@ -25,13 +27,23 @@ def _describe_tractogram(file: Location, space: str | None) -> dict[str, Any]:
     total, shortest, longest = 0.0, np.inf, 0.0
     low, high = np.full(3, np.inf), np.full(3, -np.inf)
     for batch in reader.read():
-        lines, lengths = np.empty((len(batch.counts), 5, 3), np.float32), np.empty(len(batch.counts), np.float32)
+        lines, lengths = (
+            np.empty((len(batch.counts), 5, 3), np.float32),
+            np.empty(len(batch.counts), np.float32),
+        )
         resample(*batch, lines, lengths)
         real = ~np.isnan(lengths)
-        count, points, measured = count + len(real), points + int(batch.counts.sum()), measured + int(real.sum())
+        count, points, measured = (
+            count + len(real),
+            points + int(batch.counts.sum()),
+            measured + int(real.sum()),
+        )
         if real.any():
             total += lengths[real].sum(dtype=np.float64)
-            shortest, longest = min(shortest, lengths[real].min()), max(longest, lengths[real].max())
+            shortest, longest = (
+                min(shortest, lengths[real].min()),
+                max(longest, lengths[real].max()),
+            )
             axes = np.ascontiguousarray(lines[real].reshape(-1, 3).T)
             low, high = np.minimum(low, axes.min(axis=1)), np.maximum(high, axes.max(axis=1))
     names = [name for name, _ in reader.groups(count)]
@@ -58,8 +70,8 @@ def info(path: PathLike, *, space: str | None = None) -> dict[str, Any]:
     place = Location.of(path)
     if looks_like_store(place):
         return describe_store(place)
-    from fcscale.cohorts.record import is_cohort, read_record
+    from fcscale.cohorts.record import described, is_cohort, read_record
 
     if is_cohort(place):
-        return {"path": str(place), "kind": "cohort"} | read_record(place)
+        return described(place, read_record(place))
     return _describe_tractogram(place, space)

@@ -15,6 +15,8 @@ def ignore(stage: str, done: int, total: int) -> None:
 
 
 _listener: ContextVar[Listener] = ContextVar("listener", default=ignore)
+_silent = ContextVar("silent", default=False)
+log.addFilter(lambda _: not _silent.get())
 
 
 @contextmanager
@@ -24,6 +26,17 @@ def listening(listener: Listener) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For one of many jobs that run side by side, whose caller speaks for them all."""
+    token = _silent.set(True)
+    try:
+        with listening(ignore):
+            yield
+    finally:
+        _silent.reset(token)
 
 
 def advance(stage: str, done: int, total: int) -> None:

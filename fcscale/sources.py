@@ -38,7 +38,11 @@ def is_path(given: Any) -> bool:
 
 def open_part(given: PathLike | Location, space: str | None) -> Part:
     place = Location.of(given)
-    return Contents(place, *WITH_STREAMLINES) if looks_like_store(place) else open_tractogram(place, space)
+    return (
+        Contents(place, *WITH_STREAMLINES)
+        if looks_like_store(place)
+        else open_tractogram(place, space)
+    )
 
 
 def read_whole(reader: Reader, most: int = limits.ATLAS_STREAMLINES) -> np.ndarray:
@@ -100,7 +104,9 @@ class Source:
             parts = [MemoryReader(given)]
         for option, path in (("weights", weights), ("transform", transform)):
             if path is not None and not is_path(path):
-                raise InputError(f"`{option}` must be the path of a file, not a {type(path).__name__}.")
+                raise InputError(
+                    f"`{option}` must be the path of a file, not a {type(path).__name__}."
+                )
         weights = None if weights is None else Location.of(weights)
         if weights:
             weights.require_file()
@@ -115,7 +121,9 @@ class Source:
     def places(self) -> list[Location]:
         """What workers read."""
         stores = [part.place for part in self.parts if isinstance(part, Contents)]
-        return stores + [file for part in self.parts if isinstance(part, Reader) for file in part.files()]
+        return stores + [
+            file for part in self.parts if isinstance(part, Reader) for file in part.files()
+        ]
 
     def inputs(self) -> list[Location]:
         return self.places() + ([self.weights] if self.weights else [])
@@ -141,12 +149,22 @@ class Source:
                 grid = part.grid and asdict(part.grid)
                 originals = [
                     {"path": path, "format": part.format, "start": 0, "stop": count}
-                    | {"fingerprint": path and mark, "grid": grid, "space": self.space, "transform": None}
+                    | {
+                        "fingerprint": path and mark,
+                        "grid": grid,
+                        "space": self.space,
+                        "transform": None,
+                    }
                 ]
             for original in originals:
-                record = original | {"start": start + original["start"], "stop": start + original["stop"]}
+                record = original | {
+                    "start": start + original["start"],
+                    "stop": start + original["stop"],
+                }
                 if self.transform is not None:
-                    record["transform"] = (self.transform @ (original["transform"] or np.eye(4))).tolist()
+                    record["transform"] = (
+                        self.transform @ (original["transform"] or np.eye(4))
+                    ).tolist()
                 records.append(record)
             start += count
         return records

@@ -37,7 +37,10 @@ def awaited_workers(client: Client, wanted: int) -> dict[str, dict[str, Any]]:
             )
         if not said and (queued or waited > 2):
             said = True
-            log.info("Waiting for workers" + (": their jobs are pending in the queue." if queued else "."))
+            log.info(
+                "Waiting for workers"
+                + (": their jobs are pending in the queue." if queued else ".")
+            )
         time.sleep(0.2)
     return workers
 
@@ -62,7 +65,9 @@ def same_fcscale(client: Client) -> None:
     _refuse(faults, f"Install fcscale {__version__} there, with dask {version('dask')}.")
 
 
-def _unreachable(reads: Sequence[Location], probe: Location | None, output: Location | None) -> str | None:
+def _unreachable(
+    reads: Sequence[Location], probe: Location | None, output: Location | None
+) -> str | None:
     for place in reads:
         try:
             if not place.exists():

@@ -102,6 +102,16 @@ def joined(scheduler: str) -> Iterator[Client]:
             yield client
 
 
+def _failure(stage: str, future: Any) -> BaseException:
+    error = future.exception()
+    if isinstance(error, KilledWorker):
+        return FcscaleError(
+            f"Workers died again and again in the stage '{stage}', most likely for lack of "
+            "memory. Raise --memory-limit and run the same command, which resumes."
+        )
+    return error.with_traceback(future.traceback())
+
+
 @dataclass
 class ClusterEngine(Engine):
     client: Any = None
@@ -111,33 +121,40 @@ class ClusterEngine(Engine):
         return True
 
     def run(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
+        with self._submitted(tasks) as futures:
+            self._watch(stage, futures, to_the_end=False)
+            for future in futures:
+                if future.status == "error":
+                    raise _failure(stage, future)
+            return self.client.gather(futures)
+
+    def attempt(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
+        with self._submitted(tasks) as futures:
+            self._watch(stage, futures, to_the_end=True)
+            return [_failure(stage, f) if f.status == "error" else f.result() for f in futures]
+
+    @contextmanager
+    def _submitted(self, tasks: Sequence[Delayed]) -> Iterator[list[Any]]:
         # Optimising would fuse tasks, and lose the marks that send some to GPU workers.
         futures = self.client.compute(list(tasks), optimize_graph=False)
         try:
-            self._watch(stage, futures)
-            return self.client.gather(futures)
-        except KilledWorker as error:
-            raise FcscaleError(
-                f"Workers died again and again in the stage '{stage}', most likely for lack of "
-                "memory. Raise --memory-limit and run the same command, which resumes."
-            ) from error
+            yield futures
         finally:
             for future in futures:
                 with suppress(Exception):  # the scheduler may be gone
                     future.release()
 
-    def _watch(self, stage: str, futures: list[Any]) -> None:
-        """Show progress until all are done or one has failed."""
+    def _watch(self, stage: str, futures: list[Any], to_the_end: bool) -> None:
+        """Show progress until all have ended or, unless `to_the_end`, one has failed."""
         staffed = time.monotonic()
         while True:
             states = [future.status for future in futures]
-            progress.advance(stage, states.count("finished"), len(states))
-            if "error" in states:
-                futures[states.index("error")].result()
+            ended = states.count("finished") + states.count("error")
+            progress.advance(stage, ended, len(states))
+            if ended == len(states) or ("error" in states and not to_the_end):
+                return
             if "cancelled" in states or self.client.status != "running":
                 raise FcscaleError("The scheduler was lost. Run the same command, which resumes.")
-            if states.count("finished") == len(states):
-                return
             try:
                 wait(futures, timeout=_POLL_SECONDS)
             except TimeoutError:

@@ -34,7 +34,7 @@ def _same(value: Any) -> Any:
 
 @dataclass
 class Engine:
-    """Runs graphs on threads. `distributed.ClusterEngine` runs the same graphs on a cluster."""
+    """Runs graphs on threads. `clusters.ClusterEngine` runs the same graphs on a cluster."""
 
     workers: int
     memory: int  # bytes per worker
@@ -66,7 +66,9 @@ class Engine:
         edges = [len(chunks) * part // count for part in range(count + 1)]
         return [chunks[begin:end] for begin, end in pairwise(edges)]
 
-    def task(self, stage: str, function: Callable[..., Any], *needs: Any, gpu: bool = False) -> Delayed:
+    def task(
+        self, stage: str, function: Callable[..., Any], *needs: Any, gpu: bool = False
+    ) -> Delayed:
         """A call of `function` on the results of other tasks.
 
         Bind all other arguments with `partial`, so that Dask does not search or hash them.
@@ -96,8 +98,21 @@ class Engine:
         keys = [task.key for task in tasks]
         return list(get(graph, keys, callbacks=[(None, None, None, count, None)]))
 
+    def attempt(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
+        """Like `run`; but a task that keeps killing its worker gives an exception as its result."""
+        return self.run(stage, tasks)
+
+    def within_task(self) -> "Engine":
+        """An engine for a whole job inside one task of this one."""
+        return Engine(1, self.memory, self.backend, self.device, self.scheduler)
+
     def each(
-        self, stage: str, function: Callable[..., Any], items: Sequence[Any], *needs: Delayed, gpu: bool = False
+        self,
+        stage: str,
+        function: Callable[..., Any],
+        items: Sequence[Any],
+        *needs: Delayed,
+        gpu: bool = False,
     ) -> list[Delayed]:
         """A task of function(item, *needs) for each item, which may itself be a task."""
         return [
@@ -108,15 +123,24 @@ class Engine:
         ]
 
     def map(
-        self, stage: str, function: Callable[..., Any], items: Sequence[Any], *needs: Delayed, gpu: bool = False
+        self,
+        stage: str,
+        function: Callable[..., Any],
+        items: Sequence[Any],
+        *needs: Delayed,
+        gpu: bool = False,
     ) -> list[Any]:
         return self.run(stage, self.each(stage, function, items, *needs, gpu=gpu))
 
-    def reduced(self, stage: str, tasks: Sequence[Delayed], combine: Callable[[Any, Any], Any]) -> Delayed:
+    def reduced(
+        self, stage: str, tasks: Sequence[Delayed], combine: Callable[[Any, Any], Any]
+    ) -> Delayed:
         """Combine results two at a time, in a tree. `combine` must not change its arguments."""
         while len(tasks) > 1:
             pairs = [tasks[at : at + 2] for at in range(0, len(tasks), 2)]
-            tasks = [self.task(f"{stage} sum", combine, *pair) if pair[1:] else pair[0] for pair in pairs]
+            tasks = [
+                self.task(f"{stage} sum", combine, *pair) if pair[1:] else pair[0] for pair in pairs
+            ]
         return tasks[0]
 
     def fold(

@@ -36,7 +36,9 @@ class Resources:
 
 
 def _bytes(given: str | int) -> int:
-    found = re.fullmatch(r"([0-9.]{1,20}(?:e[0-9]{1,2})?) *((?:[kmgt]i?)?)b?", str(given).strip().lower())
+    found = re.fullmatch(
+        r"([0-9.]{1,20}(?:e[0-9]{1,2})?) *((?:[kmgt]i?)?)b?", str(given).strip().lower()
+    )
     try:
         size = int(float(found[1]) * _UNITS[found[2]]) if found else None
     except ValueError:
@@ -59,14 +61,18 @@ def _control_group_values(*names: str) -> list[list[str]]:
             _, controllers, path = line.split(":", 2)
             top = Path("/sys/fs/cgroup", controllers)
             group = Path(path.lstrip("/"))
-            for file in (top / folder / name for folder in (group, *group.parents) for name in names):
+            for file in (
+                top / folder / name for folder in (group, *group.parents) for name in names
+            ):
                 with suppress(OSError):
                     found.append(file.read_text().split())
     return found
 
 
 def cores() -> int:
-    counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    counts = [
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    ]
     for words in _control_group_values("cpu.max"):
         if len(words) == 2 and words[0].isdigit():
             counts.append(-(-int(words[0]) // int(words[1])))

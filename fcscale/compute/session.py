@@ -18,7 +18,9 @@ def started(
     here = resources.scheduler in (THREADS, LOCAL)
     gpu = here and devices.wanted_here(resources.device)
     total = machine_memory()
-    workers = resources.workers or max(1, min(cores(), total // (resources.memory_limit or LEAST_MEMORY)))
+    workers = resources.workers or max(
+        1, min(cores(), total // (resources.memory_limit or LEAST_MEMORY))
+    )
     memory = resources.memory_limit or max(total // workers, LEAST_MEMORY)
     if resources.scheduler == THREADS and not gpu:
         pool = ThreadPoolExecutor(workers, "fcscale") if workers > 1 else None

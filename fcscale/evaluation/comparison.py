@@ -49,7 +49,11 @@ def best_matching(table: Crossing) -> int:
     spare = np.arange(rows)
     cells = np.r_[first, spare].astype(np.int32), np.r_[second, columns + spare].astype(np.int32)
     graph = scipy.sparse.csr_array((np.r_[counts + 1.0, np.ones(rows)], cells))
-    return total + int(graph[min_weight_full_bipartite_matching(graph, maximize=True)].sum()) - int(rows)
+    return (
+        total
+        + int(graph[min_weight_full_bipartite_matching(graph, maximize=True)].sum())
+        - int(rows)
+    )
 
 
 def _side_by_side(a: Array, b: Array) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -82,7 +82,12 @@ def partition_scores(table: Crossing) -> dict[str, float]:
     first, second, counts = table.compact()
     classes, clusters = np.bincount(first, counts), np.bincount(second, counts)
     information = max(_entropy(classes) + _entropy(clusters) - _entropy(counts), 0)
-    both, a, b, every = _pairs(counts), _pairs(classes), _pairs(clusters), _pairs(counts.sum(keepdims=True))
+    both, a, b, every = (
+        _pairs(counts),
+        _pairs(classes),
+        _pairs(clusters),
+        _pairs(counts.sum(keepdims=True)),
+    )
     most = every * (a + b) - 2 * a * b
     return {
         "homogeneity": information / _entropy(classes) if len(classes) > 1 else 1.0,

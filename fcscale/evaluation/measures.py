@@ -29,12 +29,16 @@ COVERAGE_SAMPLE = 250_000
 
 def nearest_others(centroids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each of two or more centroids, the nearest other, and its dME."""
-    matches, distances = tree.nearest(tree.build(centroids), centroids, np.inf, skip=np.arange(len(centroids)))
+    matches, distances = tree.nearest(
+        tree.build(centroids), centroids, np.inf, skip=np.arange(len(centroids))
+    )
     return matches >> 1, distances
 
 
 def _ratio_sum(centroids: np.ndarray, spread: np.ndarray, known: np.ndarray, part: range) -> float:
-    return measures.worst_ratios(centroids, planar(centroids), spread, known, part.start, part.stop).sum()
+    return measures.worst_ratios(
+        centroids, planar(centroids), spread, known, part.start, part.stop
+    ).sum()
 
 
 def _separation(engine: Engine, centroids: np.ndarray, spread: np.ndarray) -> dict[str, Any]:
@@ -45,13 +49,18 @@ def _separation(engine: Engine, centroids: np.ndarray, spread: np.ndarray) -> di
     others, distances = nearest_others(centroids)
     known = np.maximum((spread + spread[others]) / np.maximum(distances, 1e-3), 1e-6)
     parts = engine.spans(range(len(spread)), len(spread))
-    total = engine.fold("separation", partial(_ratio_sum, centroids, spread, known), parts, combine=add)
+    total = engine.fold(
+        "separation", partial(_ratio_sum, centroids, spread, known), parts, combine=add
+    )
     return {"davies_bouldin": float(total / len(spread))} | _summary("separation", distances, "_mm")
 
 
 def _summary(name: str, values: np.ndarray, unit: str = "") -> dict[str, float | None]:
     figures = {"min": np.min, "median": np.median, "mean": np.mean, "max": np.max}
-    return {f"{name}_{key}{unit}": float(of(values)) if len(values) else None for key, of in figures.items()}
+    return {
+        f"{name}_{key}{unit}": float(of(values)) if len(values) else None
+        for key, of in figures.items()
+    }
 
 
 def _span_fit(
@@ -62,7 +71,9 @@ def _span_fit(
     stride = -(-len(rows) // COVERAGE_SAMPLE)
     for index in span:
         (lines, usable), found = rows.chunk(index), labels(index)
-        pairs = (some.astype(np.float64) for some in (lines[found >= 0], centroids[found[found >= 0]]))
+        pairs = (
+            some.astype(np.float64) for some in (lines[found >= 0], centroids[found[found >= 0]])
+        )
         sums[0] += np.square(metrics.measure(*pairs, metrics.HAUSDORFF, 1.0, True)).sum()
         sampled = usable & ((np.arange(len(lines)) + index * rows.streamlines.chunk) % stride == 0)
         counts = measures.adjacent_counts(index_of_centroids, lines[sampled], threshold)
@@ -79,9 +90,13 @@ def _shape_scores(engine: Engine, store: Contents, threshold: float, seed: int) 
     radii = members.totals(engine, rows, labels, centroids).radii
     diameters = members.diameters(engine, rows, labels, clusters)
     task = partial(_span_fit, rows, labels, threshold)
-    fit = engine.fold("coverage", task, engine.spans(rows.chunks), engine.shared(centroids), combine=add)
+    fit = engine.fold(
+        "coverage", task, engine.spans(rows.chunks), engine.shared(centroids), combine=add
+    )
     inertia, sampled, covered, adjacent = fit.tolist()
-    mean_silhouette, silhouette_sample = silhouette(engine, rows, labels, clusters, radii / sizes, seed)
+    mean_silhouette, silhouette_sample = silhouette(
+        engine, rows, labels, clusters, radii / sizes, seed
+    )
     return {
         "streamlines": len(rows),
         "clusters": len(sizes),
@@ -106,7 +121,9 @@ def _with_truth(store: Contents, truth: Location) -> Iterator[tuple[np.ndarray, 
     for index, true in enumerate(per_streamline(truth, "labels", len(labels), labels.chunk)):
         wrong = (true != np.rint(true)) | (abs(true) >= 2**31)
         if wrong.any():
-            raise InputError(f"{truth}: has the label {true[wrong][0]:g}. Labels are 32-bit whole numbers.")
+            raise InputError(
+                f"{truth}: has the label {true[wrong][0]:g}. Labels are 32-bit whole numbers."
+            )
         yield true, labels.read_chunk(index)
 
 
@@ -125,7 +142,10 @@ def evaluate(
     `truth` is a .npy or text file with a label per streamline. `threshold` is the MDF in mm within
     which a streamline is adjacent to a centroid.
     """
-    threshold, seed = limits.millimetres("--threshold", threshold), limits.whole("--seed", seed, 0, limits.SEED)
+    threshold, seed = (
+        limits.millimetres("--threshold", threshold),
+        limits.whole("--seed", seed, 0, limits.SEED),
+    )
     resources = Resources.checked(scheduler, workers, memory_limit, "cpu")
     contents = Contents(store, *LABELLED)
     scores: dict[str, Any] = {}

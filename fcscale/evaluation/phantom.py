@@ -46,8 +46,12 @@ def _projection(rng: np.random.Generator, count: int) -> list[np.ndarray]:
 
 def brain_like(rng: np.random.Generator, count: int) -> np.ndarray:
     """(count, 21, 3) cubic Bézier curves, in a random order."""
-    kinds = zip((_association, _commissural, _projection), rng.multinomial(count, _SHARES), strict=True)
-    controls = rng.permutation(np.concatenate([np.stack(kind(rng, n), axis=1) for kind, n in kinds]))
+    kinds = zip(
+        (_association, _commissural, _projection), rng.multinomial(count, _SHARES), strict=True
+    )
+    controls = rng.permutation(
+        np.concatenate([np.stack(kind(rng, n), axis=1) for kind, n in kinds])
+    )
     controls[rng.random(count) < 0.5] *= _MIRROR
     t = np.linspace(0, 1, 4 * POINTS)[:, None]
     weights = np.hstack([(1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3])

@@ -17,16 +17,24 @@ _LEAST_SAMPLE = 500
 _DISTANCES = 300_000_000  # for each of the two passes; past this the sample shrinks
 
 
-def _rivals(centroids: np.ndarray, spread: np.ndarray, probes: tuple[np.ndarray, np.ndarray]) -> list[np.ndarray]:
+def _rivals(
+    centroids: np.ndarray, spread: np.ndarray, probes: tuple[np.ndarray, np.ndarray]
+) -> list[np.ndarray]:
     flat = planar(centroids)
-    return [np.flatnonzero(rival_clusters(*probes, flat, spread, row)) for row in range(len(probes[1]))]
+    return [
+        np.flatnonzero(rival_clusters(*probes, flat, spread, row)) for row in range(len(probes[1]))
+    ]
 
 
-def _span_sums(rows: Rows, labels: Labels, span: range, request: tuple[np.ndarray, ...]) -> np.ndarray:
+def _span_sums(
+    rows: Rows, labels: Labels, span: range, request: tuple[np.ndarray, ...]
+) -> np.ndarray:
     probes, asked, bounds = request
     sums = np.zeros(len(asked))
     for index in span:
-        add_distances(rows.streamlines.read_chunk(index), labels(index), probes, asked, bounds, sums)
+        add_distances(
+            rows.streamlines.read_chunk(index), labels(index), probes, asked, bounds, sums
+        )
     return sums
 
 
@@ -39,15 +47,26 @@ def silhouette(
         return None, 0
     count = min(int(sizes.sum()), int(np.clip(_DISTANCES // len(sizes), _LEAST_SAMPLE, SAMPLE)))
     lines, own = random_members(engine, rows, labels, count, seed)
-    parts = list(zip(np.array_split(lines, engine.workers), np.array_split(own, engine.workers), strict=True))
-    rivals = [row for part in engine.map("silhouette", partial(_rivals, centroids, spread), parts) for row in part]
+    parts = list(
+        zip(np.array_split(lines, engine.workers), np.array_split(own, engine.workers), strict=True)
+    )
+    rivals = [
+        row
+        for part in engine.map("silhouette", partial(_rivals, centroids, spread), parts)
+        for row in part
+    ]
     costs = np.cumsum([sizes[some].sum() for some in rivals])
     rivals = rivals[: max(_LEAST_SAMPLE, int(np.searchsorted(costs, _DISTANCES)))]
 
-    probe, cluster = np.repeat(np.arange(len(rivals)), list(map(len, rivals))), np.concatenate(rivals)
+    probe, cluster = (
+        np.repeat(np.arange(len(rivals)), list(map(len, rivals))),
+        np.concatenate(rivals),
+    )
     order = np.argsort(cluster, kind="stable")
     probe, cluster = probe[order], cluster[order]
-    request = engine.shared((planar(lines), probe, np.searchsorted(cluster, np.arange(len(sizes) + 1))))
+    request = engine.shared(
+        (planar(lines), probe, np.searchsorted(cluster, np.arange(len(sizes) + 1)))
+    )
     task = partial(_span_sums, rows, labels)
     sums = engine.fold("silhouette", task, engine.spans(rows.chunks), request, combine=add)
 
@@ -56,4 +75,6 @@ def silhouette(
     within, between = np.zeros(len(rivals)), np.full(len(rivals), np.inf)
     within[probe[is_own]] = means[is_own]
     np.minimum.at(between, probe[~is_own], means[~is_own])
-    return float(np.mean((between - within) / np.maximum(np.maximum(within, between), 1e-30))), len(rivals)
+    return float(np.mean((between - within) / np.maximum(np.maximum(within, between), 1e-30))), len(
+        rivals
+    )

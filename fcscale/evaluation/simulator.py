@@ -29,7 +29,9 @@ _BATCH = 20_000
 _MARGIN_MM = 40.0  # around the centroids, for the grid of a TRK or TRX
 
 # The quartic through five values at the marked points, as weights for each of the 21.
-_SPLINE = np.vander(np.linspace(-1, 1, POINTS), 5) @ np.linalg.inv(np.vander(np.linspace(-1, 1, POINTS)[list(MARKED)], 5))
+_SPLINE = np.vander(np.linspace(-1, 1, POINTS), 5) @ np.linalg.inv(
+    np.vander(np.linspace(-1, 1, POINTS)[list(MARKED)], 5)
+)
 
 
 class Tubes(NamedTuple):
@@ -64,7 +66,9 @@ def tubes_around(rng: np.random.Generator, centroids: np.ndarray) -> Tubes:
     count = len(centroids)
     ends = _normal_within(rng, *END_RADII_MM, (count, 2))
     inner = _normal_within(rng, *INNER_RADII_MM, (count, 2))
-    centre = _normal_within(rng, CENTRAL_RADII_MM[0], np.minimum(inner.min(axis=1), CENTRAL_RADII_MM[1]), count)
+    centre = _normal_within(
+        rng, CENTRAL_RADII_MM[0], np.minimum(inner.min(axis=1), CENTRAL_RADII_MM[1]), count
+    )
     radii = np.c_[ends[:, 0], inner[:, 0], centre, inner[:, 1], ends[:, 1]]
     sizes = np.rint(_normal_within(rng, *SIZES, count)).astype(np.int64)
     axes = _frames(centroids)[:, MARKED] * radii[:, :, None, None]
@@ -74,12 +78,18 @@ def tubes_around(rng: np.random.Generator, centroids: np.ndarray) -> Tubes:
 def streamlines_in(rng: np.random.Generator, tubes: Tubes, labels: np.ndarray) -> np.ndarray:
     """One for each label, through a uniform point in the same sector of each of the five circles."""
     shape = (len(labels), len(MARKED))
-    angles = (rng.integers(SECTORS, size=(len(labels), 1)) + rng.random(shape)) * (2 * np.pi / SECTORS)
-    in_circle = np.sqrt(rng.random(shape))[..., None] * np.stack([np.cos(angles), np.sin(angles)], axis=2)
+    angles = (rng.integers(SECTORS, size=(len(labels), 1)) + rng.random(shape)) * (
+        2 * np.pi / SECTORS
+    )
+    in_circle = np.sqrt(rng.random(shape))[..., None] * np.stack(
+        [np.cos(angles), np.sin(angles)], axis=2
+    )
     offsets = np.einsum("nck,nckx->ncx", in_circle, tubes.axes[labels])
     # The spline is of the offsets, so that a bundle follows its centroid between the circles too.
     lines = tubes.centroids[labels] + _SPLINE @ offsets
-    lines[:, NOISY_POINTS] += rng.normal(size=(len(labels), len(NOISY_POINTS), 3)) * tubes.noise[labels, None, None]
+    lines[:, NOISY_POINTS] += (
+        rng.normal(size=(len(labels), len(NOISY_POINTS), 3)) * tubes.noise[labels, None, None]
+    )
     return lines.astype(np.float32)
 
 
@@ -95,7 +105,9 @@ def _well_apart(chosen: np.ndarray, candidates: np.ndarray) -> np.ndarray:
     return np.concatenate([chosen, candidates[free]])
 
 
-def _centroids(rng: np.random.Generator, count: int | None, file: Location | None, space: str | None) -> np.ndarray:
+def _centroids(
+    rng: np.random.Generator, count: int | None, file: Location | None, space: str | None
+) -> np.ndarray:
     chosen, batch = np.empty((0, POINTS, 3), np.float32), 4096
     if file is None:
         while len(chosen) < (count or BUNDLES):
@@ -115,8 +127,12 @@ def _centroids(rng: np.random.Generator, count: int | None, file: Location | Non
         if len(chosen := _well_apart(chosen, given[begin : begin + batch])) >= count:
             return chosen[:count]
     if count > len(given):
-        raise InputError(f"{file}: has {len(given):,} centroids, and --bundles is {count:,}. Lower it.")
-    log.warning(f"{file}: only {len(chosen):,} centroids are long and well apart, so some bundles overlap.")
+        raise InputError(
+            f"{file}: has {len(given):,} centroids, and --bundles is {count:,}. Lower it."
+        )
+    log.warning(
+        f"{file}: only {len(chosen):,} centroids are long and well apart, so some bundles overlap."
+    )
     return given[:count]
 
 
@@ -144,9 +160,16 @@ def simulate(
     truth_file = new_file(truth or default, force, filter(None, [source]), LABEL_ENDINGS)
     tubes = tubes_around(rng, _centroids(rng, bundles, source, checked_space(space)))
     labels = rng.permutation(np.repeat(np.arange(len(tubes.sizes), dtype=np.int32), tubes.sizes))
-    grid = Grid.around(tubes.centroids.min(axis=(0, 1)) - _MARGIN_MM, tubes.centroids.max(axis=(0, 1)) + _MARGIN_MM)
+    grid = Grid.around(
+        tubes.centroids.min(axis=(0, 1)) - _MARGIN_MM, tubes.centroids.max(axis=(0, 1)) + _MARGIN_MM
+    )
     with writer_for(file)(file, grid, None) as writer:
         for some in np.split(labels, range(_BATCH, len(labels), _BATCH)):
             writer.add(Batch.of(streamlines_in(rng, tubes, some)), some)
         write_labels(truth_file, len(labels), [labels])
-    return {"output": str(file), "truth": str(truth_file), "bundles": len(tubes.sizes), "streamlines": len(labels)}
+    return {
+        "output": str(file),
+        "truth": str(truth_file),
+        "bundles": len(tubes.sizes),
+        "streamlines": len(labels),
+    }

@@ -28,7 +28,12 @@ from fcscale.store.arrays import Array
 from fcscale.store.reading import WITH_CENTROIDS, Contents
 
 MOST_FILES = 1000  # from --split, unless the user has chosen the clusters or insists
-_ENDINGS = {"labels": LABEL_ENDINGS, "centroids": tuple(WRITERS), "streamlines": tuple(WRITERS), "table": ("csv",)}
+_ENDINGS = {
+    "labels": LABEL_ENDINGS,
+    "centroids": tuple(WRITERS),
+    "streamlines": tuple(WRITERS),
+    "table": ("csv",),
+}
 
 
 @dataclass
@@ -45,7 +50,9 @@ class _Export:
         if self.store.kind != layout.ATLAS:
             return self.store.column("labels")
         if self.subject is None:
-            raise InputError(f"{self.store.place}: is an atlas. Say whose streamlines with --subject.")
+            raise InputError(
+                f"{self.store.place}: is an atlas. Say whose streamlines with --subject."
+            )
         return self.store.array("labels", self.subject["folder"])
 
     @cached_property
@@ -54,9 +61,13 @@ class _Export:
             return Originals.open(self.store, self.labels, self.moved_to, None)
         own = Contents(self.subject["store"], layout.CLUSTERS)
         if own.attrs["job"] != self.subject["job"]:
-            raise InputError(f"{own.place}: has changed since {self.store.place} was made. Run `atlas` again.")
+            raise InputError(
+                f"{own.place}: has changed since {self.store.place} was made. Run `atlas` again."
+            )
         onward = self.store.array("transform", self.subject["folder"]).read()
-        return Originals.open(own, self.labels, self.moved_to, None if (onward == np.eye(4)).all() else onward)
+        return Originals.open(
+            own, self.labels, self.moved_to, None if (onward == np.eye(4)).all() else onward
+        )
 
     @cached_property
     def _wanted(self) -> np.ndarray:
@@ -94,7 +105,11 @@ class _Export:
         centroids = self.store.centroids()[self.chosen]
         real = np.isfinite(centroids).all(axis=(1, 2))
         points = centroids[real].reshape(-1, 3) if real.any() else np.zeros((1, 3))
-        grid = self.reference or source_grid(self.store) or Grid.around(points.min(axis=0), points.max(axis=0))
+        grid = (
+            self.reference
+            or source_grid(self.store)
+            or Grid.around(points.min(axis=0), points.max(axis=0))
+        )
         with self.writer(file, grid) as writer:
             writer.add(Batch.of(centroids[real]), self.chosen[real].astype(np.int32))
 
@@ -103,9 +118,13 @@ class _Export:
             for batch, labels in self.batches(self.everything):
                 writer.add(batch, labels)
         if writer_for(file) is WRITERS["tck"]:
-            log.info(f"{file}: TCK has no place for labels. --labels FILE.txt writes them beside it.")
+            log.info(
+                f"{file}: TCK has no place for labels. --labels FILE.txt writes them beside it."
+            )
 
-    def split_files(self, folder: Location, extension: str | None, force: bool) -> dict[int, Location]:
+    def split_files(
+        self, folder: Location, extension: str | None, force: bool
+    ) -> dict[int, Location]:
         sizes = self.store.array("sizes", self.subject and self.subject["folder"]).read()
         labels = self.chosen[sizes[self.chosen] > 0].tolist()
         if len(labels) > MOST_FILES and self.everything and not force:
@@ -114,23 +133,32 @@ class _Export:
                 "write one file with --streamlines, or insist with --force."
             )
         if self.store.place.holds(folder):
-            raise InputError(f"{folder}: is inside the input {self.store.place}. Choose another folder.")
+            raise InputError(
+                f"{folder}: is inside the input {self.store.place}. Choose another folder."
+            )
         folder.require_bucket()
         earlier = [folder / name for name in folder.names() if splitting.OWN_FILE.fullmatch(name)]
         for file in earlier:
             new_file(file, force, self.originals.files())
         own = self.originals.store.attrs["sources"][0]["format"]
-        extension = limits.choice("--format", extension or (own if own in WRITERS else "tck"), tuple(WRITERS))
+        extension = limits.choice(
+            "--format", extension or (own if own in WRITERS else "tck"), tuple(WRITERS)
+        )
         folder.make_dir()
         folder.require_writable()
-        return {label: folder / splitting.file_name(label, len(sizes), self.name(label), extension) for label in labels}
+        return {
+            label: folder / splitting.file_name(label, len(sizes), self.name(label), extension)
+            for label in labels
+        }
 
     def write_split(self, folder: Location, files: dict[int, Location]) -> None:
         if files:
             writer = writer_for(next(iter(files.values())))
             splitting.write_split(self.batches(False), files, writer, self.grid(writer))
         written = {file.name for file in files.values()}
-        for name in folder.names():  # what is left of an earlier split would pass for part of this one
+        for (
+            name
+        ) in folder.names():  # what is left of an earlier split would pass for part of this one
             if splitting.OWN_FILE.fullmatch(name) and name.removesuffix("data") not in written:
                 (folder / name).remove()
 
@@ -141,7 +169,9 @@ def _subject(store: Contents, name: str | None) -> dict[str, Any] | None:
     for subject in store.attrs.get("subjects", []):
         if subject["name"] == name:
             return subject
-    raise InputError(f"--subject {name}: {store.place} is not an atlas with that subject. `info` lists them.")
+    raise InputError(
+        f"--subject {name}: {store.place} is not an atlas with that subject. `info` lists them."
+    )
 
 
 def export(
@@ -169,9 +199,13 @@ def export(
     """
     asked = {"labels": labels, "centroids": centroids, "streamlines": streamlines, "table": table}
     if split is None and all(path is None for path in asked.values()):
-        raise InputError("Say what to export: --labels, --centroids, --streamlines, --table or --split.")
+        raise InputError(
+            "Say what to export: --labels, --centroids, --streamlines, --table or --split."
+        )
     if format is not None and split is None:
-        raise InputError("--format applies only to --split. Other outputs take theirs from their name.")
+        raise InputError(
+            "--format applies only to --split. Other outputs take theirs from their name."
+        )
     resources = Resources.checked(scheduler, workers, memory_limit, "cpu")
     contents = Contents(store, *WITH_CENTROIDS)
     image = None if reference is None else Location.of(reference)
@@ -185,7 +219,11 @@ def export(
         [Location.of(path) for path in moved_to],
     )
     inputs = [contents.place, *job.moved_to, *filter(None, [image])]
-    inputs += [Location.of(source["path"]) for source in contents.attrs.get("sources", []) if source["path"]]
+    inputs += [
+        Location.of(source["path"])
+        for source in contents.attrs.get("sources", [])
+        if source["path"]
+    ]
     if streamlines is not None or split is not None:
         inputs += job.originals.files()
     if labels is not None:
@@ -215,4 +253,8 @@ def export(
         with started(resources, [contents.place]) as engine:
             write_cluster_table(engine, contents, job.chosen, files["table"])
     written = {kind: str(file) for kind, file in files.items()}
-    return {"clusters": len(job.chosen)} | written | ({"split": str(folder), "files": len(parts)} if folder else {})
+    return (
+        {"clusters": len(job.chosen)}
+        | written
+        | ({"split": str(folder), "files": len(parts)} if folder else {})
+    )

@@ -45,15 +45,21 @@ class Originals:
     onward: np.ndarray | None  # a further transform, into an atlas's space
 
     @classmethod
-    def open(cls, store: Contents, labels: Array, moved_to: Sequence[Location], onward: np.ndarray | None) -> "Originals":
+    def open(
+        cls, store: Contents, labels: Array, moved_to: Sequence[Location], onward: np.ndarray | None
+    ) -> "Originals":
         sources = store.attrs["sources"]
         if moved_to and len(moved_to) != len(sources):
-            raise InputError(f"{store.place}: has {len(sources)} sources, and --source names {len(moved_to)}.")
+            raise InputError(
+                f"{store.place}: has {len(sources)} sources, and --source names {len(moved_to)}."
+            )
         readers: list[Reader | None] = []
         for number, source in enumerate(sources):
             file = moved_to[number] if moved_to else source["path"] and Location.of(source["path"])
             if not file:
-                log.warning(f"{store.place}: was made from streamlines in memory. Writing their 21 points.")
+                log.warning(
+                    f"{store.place}: was made from streamlines in memory. Writing their 21 points."
+                )
             elif not file.exists():
                 raise InputError(
                     f"{file}: the source of {store.place} has moved or been deleted. "
@@ -69,21 +75,29 @@ class Originals:
         lines, begin, end = self.store.rows.streamlines, source["start"], source["stop"]
         if reader is None:
             for block in lines.blocks(begin, end):
-                for some in np.split(block, range(_STORED_AT_A_TIME, len(block), _STORED_AT_A_TIME)):
-                    yield Batch.of(some)._replace(counts=np.where(np.isnan(some[:, 0, 0]), 0, POINTS))
+                for some in np.split(
+                    block, range(_STORED_AT_A_TIME, len(block), _STORED_AT_A_TIME)
+                ):
+                    yield Batch.of(some)._replace(
+                        counts=np.where(np.isnan(some[:, 0, 0]), 0, POINTS)
+                    )
             return
         changed = InputError(
             f"{reader.file}: has changed since {self.store.place} was made from it. Cluster it again, "
             "or give the original with --source."
         )
         # A copy has a new time, so a new fingerprint only means that the points must be compared.
-        stored = None if fingerprint(reader) == source["fingerprint"] else _Cursor(lines, begin, end)
+        stored = (
+            None if fingerprint(reader) == source["fingerprint"] else _Cursor(lines, begin, end)
+        )
         for batch in reader.read():
             begin += len(batch.counts)
             if begin > end:
                 raise changed
             if source["transform"]:
-                batch = batch._replace(points=transformed(batch.points, np.array(source["transform"])))
+                batch = batch._replace(
+                    points=transformed(batch.points, np.array(source["transform"]))
+                )
             if stored:
                 now, then = resampled_runs(*batch, POINTS), stored.take(len(batch.counts))
                 if not np.allclose(now, then, 0, _SAME_POINT_MM, equal_nan=True):
@@ -107,8 +121,15 @@ class Originals:
             points = batch.laid_out(0, 0)[0].reshape(-1, 3)
             for axis, values in enumerate(points.T):
                 values = values[np.isfinite(values)]
-                low[axis], high[axis] = values.min(initial=low[axis]), values.max(initial=high[axis])
-        return Grid.around(low, high) if np.isfinite(low).all() else Grid.around(np.zeros(3), np.zeros(3))
+                low[axis], high[axis] = (
+                    values.min(initial=low[axis]),
+                    values.max(initial=high[axis]),
+                )
+        return (
+            Grid.around(low, high)
+            if np.isfinite(low).all()
+            else Grid.around(np.zeros(3), np.zeros(3))
+        )
 
 
 def source_grid(store: Contents) -> Grid | None:

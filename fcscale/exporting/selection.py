@@ -12,7 +12,9 @@ from fcscale.store.reading import Contents
 
 def _ranges(store: Contents, select: str | Iterable[int]) -> Iterable[tuple[int, int]]:
     if not isinstance(select, str):
-        yield from ((limits.whole("--select", number, 0, limits.STREAMLINES),) * 2 for number in select)
+        yield from (
+            (limits.whole("--select", number, 0, limits.STREAMLINES),) * 2 for number in select
+        )
         return
     names = store.attrs.get("names", [])
     for word in map(str.strip, select.split(",")):
@@ -22,18 +24,26 @@ def _ranges(store: Contents, select: str | Iterable[int]) -> Iterable[tuple[int,
             yield (names.index(word),) * 2
         else:
             also = ", or the names of bundles" if names else ""
-            raise InputError(f"--select has {word!r}. Give numbers and ranges such as 0-49,73{also}.")
+            raise InputError(
+                f"--select has {word!r}. Give numbers and ranges such as 0-49,73{also}."
+            )
 
 
-def selected(store: Contents, select: str | Iterable[int] | None, min_size: int | None) -> np.ndarray:
+def selected(
+    store: Contents, select: str | Iterable[int] | None, min_size: int | None
+) -> np.ndarray:
     """Their labels, rising. A range may run past the last cluster, but may not start there."""
     sizes = store.sizes()
     wanted = np.full(len(sizes), select is None)
     for first, last in () if select is None else _ranges(store, select):
         if first > last:
-            raise InputError(f"--select has the range {first}-{last}, which runs backwards. Turn it round.")
+            raise InputError(
+                f"--select has the range {first}-{last}, which runs backwards. Turn it round."
+            )
         if first >= len(sizes):
-            raise InputError(f"--select has {first}, but {store.place} has {len(sizes):,} clusters, numbered from 0.")
+            raise InputError(
+                f"--select has {first}, but {store.place} has {len(sizes):,} clusters, numbered from 0."
+            )
         wanted[first : last + 1] = True
     if min_size is not None:
         wanted &= sizes >= limits.whole("--min-size", min_size, 0, limits.STREAMLINES)

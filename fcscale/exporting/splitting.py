@@ -17,7 +17,11 @@ _RUN_POINTS = 4_000_000
 
 def file_name(label: int, clusters: int, name: str | None, extension: str) -> str:
     number = f"cluster_{label:0{len(str(max(clusters - 1, 0)))}d}"
-    return f"{number}_{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[:100]}.{extension}" if name else f"{number}.{extension}"
+    return (
+        f"{number}_{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[:100]}.{extension}"
+        if name
+        else f"{number}.{extension}"
+    )
 
 
 def _runs(batches: Iterable[tuple[Batch, np.ndarray]]) -> Iterator[tuple[Batch, np.ndarray]]:
@@ -28,14 +32,20 @@ def _runs(batches: Iterable[tuple[Batch, np.ndarray]]) -> Iterator[tuple[Batch, 
         labels.append(found)
         size += len(points[-1]) // 3 + len(found)
         if size > _RUN_POINTS:
-            yield Batch.packed(np.concatenate(points), np.concatenate(counts)), np.concatenate(labels)
+            yield (
+                Batch.packed(np.concatenate(points), np.concatenate(counts)),
+                np.concatenate(labels),
+            )
             points, counts, labels, size = [], [], [], 0
     if size:
         yield Batch.packed(np.concatenate(points), np.concatenate(counts)), np.concatenate(labels)
 
 
 def write_split(
-    batches: Iterable[tuple[Batch, np.ndarray]], files: dict[int, Location], kind: type[Writer], grid: Grid | None
+    batches: Iterable[tuple[Batch, np.ndarray]],
+    files: dict[int, Location],
+    kind: type[Writer],
+    grid: Grid | None,
 ) -> None:
     with ExitStack() as stack:
         values, counts, index = Spool(stack, "<f4"), Spool(stack, "<i8"), []

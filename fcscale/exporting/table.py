@@ -20,14 +20,22 @@ def _main_groups(store: Contents, labels: Labels, count: int) -> list[str]:
     for name, rows in store.groups():
         rows, counts = np.sort(rows), np.zeros(count + 1, np.int64)
         for some in np.split(rows, np.flatnonzero(np.diff(rows // chunk)) + 1) if len(rows) else []:
-            counts += np.bincount(labels(int(some[0] // chunk))[some % chunk] + 1, minlength=count + 1)
+            counts += np.bincount(
+                labels(int(some[0] // chunk))[some % chunk] + 1, minlength=count + 1
+            )
         names[(counts > most)[1:]] = name
         most = np.maximum(most, counts)
     return names.tolist()
 
 
-def write_cluster_table(engine: Engine, store: Contents, chosen: np.ndarray, file: Location) -> None:
-    centroids, labels, weights = store.centroids()[chosen], stored_labels(store, chosen), store.weights()
+def write_cluster_table(
+    engine: Engine, store: Contents, chosen: np.ndarray, file: Location
+) -> None:
+    centroids, labels, weights = (
+        store.centroids()[chosen],
+        stored_labels(store, chosen),
+        store.weights(),
+    )
     sums = totals(engine, store.rows, labels, centroids, weights)
     columns: dict[str, list[Any]] = {"cluster": chosen.tolist()}
     if "names" in store.attrs:
@@ -46,18 +54,31 @@ def write_cluster_table(engine: Engine, store: Contents, chosen: np.ndarray, fil
     write_csv(file, list(columns), zip(*columns.values(), strict=True))
 
 
-def write_atlas_table(atlas: Contents, subjects: list[dict[str, Any]], chosen: np.ndarray, file: Location) -> None:
+def write_atlas_table(
+    atlas: Contents, subjects: list[dict[str, Any]], chosen: np.ndarray, file: Location
+) -> None:
     """A row for each subject and bundle, also where the subject lacks the bundle."""
     weighted = any(subject["weights"] for subject in subjects)
 
     def rows() -> Iterator[tuple[Any, ...]]:
         for subject in subjects:
-            sizes, lengths = (atlas.array(name, subject["folder"]).read()[chosen] for name in ("sizes", "length_sums"))
-            columns = [chosen, sizes, np.where(sizes > 0, lengths / np.maximum(sizes, 1), np.nan).round(3)]
+            sizes, lengths = (
+                atlas.array(name, subject["folder"]).read()[chosen]
+                for name in ("sizes", "length_sums")
+            )
+            columns = [
+                chosen,
+                sizes,
+                np.where(sizes > 0, lengths / np.maximum(sizes, 1), np.nan).round(3),
+            ]
             if subject["weights"]:
                 columns.append(atlas.array("weight_sums", subject["folder"]).read()[chosen])
             elif weighted:
                 columns.append(np.full(len(chosen), np.nan))
-            yield from ((subject["name"], *row) for row in zip(*(c.tolist() for c in columns), strict=True))
+            yield from (
+                (subject["name"], *row) for row in zip(*(c.tolist() for c in columns), strict=True)
+            )
 
-    write_csv(file, ["subject", "bundle", "count", "mean_length_mm", *["weight"] * weighted], rows())
+    write_csv(
+        file, ["subject", "bundle", "count", "mean_length_mm", *["weight"] * weighted], rows()
+    )

@@ -66,7 +66,10 @@ class Grid:
     def checked(cls, shape: Any, affine: Any) -> "Grid | None":
         """A grid, or None if the values cannot be one."""
         try:
-            size, matrix = np.array(shape, np.int64).reshape(3), np.array(affine, float).reshape(4, 4)
+            size, matrix = (
+                np.array(shape, np.int64).reshape(3),
+                np.array(affine, float).reshape(4, 4),
+            )
         except (TypeError, ValueError, OverflowError):
             return None
         if not is_affine(matrix) or size.min() < 1 or size.max() > np.iinfo(np.int16).max:
@@ -141,7 +144,9 @@ def damaged(file: Location, why: str) -> InputError:
 
 
 def too_long(file: Location) -> InputError:
-    return damaged(file, f"a streamline has over {limits.POINTS_PER_STREAMLINE:,} points, the limit")
+    return damaged(
+        file, f"a streamline has over {limits.POINTS_PER_STREAMLINE:,} points, the limit"
+    )
 
 
 @contextmanager

@@ -62,18 +62,22 @@ class BundlesReader(RecordReader):
             raise InputError(f"{file}: its points are not in 3D. Give a tractogram.")
         self.data = data_file(file, str(fields.get("data_file_name", "*.bundlesdata")))
         if not self.data.exists() or self.data.is_dir():
-            raise InputError(f"{file}: its data file {self.data} is missing. Put it beside the header.")
+            raise InputError(
+                f"{file}: its data file {self.data} is missing. Put it beside the header."
+            )
         self.binary = fields.get("binary", 1) not in (0, "False")
         self.order = ">" if fields.get("byte_order") == "ABCD" else "<"
         claimed = fields.get("curves_count", fields.get("fibers_count"))
         self.claimed = claimed if isinstance(claimed, int) else None
         listed = fields.get("bundles", [])
-        if not isinstance(listed, list) or len(listed) % 2 or any(
-            not isinstance(first, int) for first in listed[1::2]
+        if (
+            not isinstance(listed, list)
+            or len(listed) % 2
+            or any(not isinstance(first, int) for first in listed[1::2])
         ):
             raise damaged(file, "its list of bundles is not names and first streamlines in turn")
         self.names, self.firsts = [str(name) for name in listed[::2]], listed[1::2]
-        if self.binary and not self._walks() :
+        if self.binary and not self._walks():
             # Older BrainVISA wrote 64-bit coordinates, and the header does not say which.
             self.doubles, self.per_point = True, 6
             if not self._walks():
@@ -116,7 +120,9 @@ class BundlesReader(RecordReader):
                     words = line.translate(bytes.maketrans(b",()", b"   ")).split()
                     lines.append(np.array(words, np.float32).reshape(-1, 3))
                 except ValueError as error:
-                    raise damaged(self.data, f"line {count + 1:,} is not a list of points") from error
+                    raise damaged(
+                        self.data, f"line {count + 1:,} is not a list of points"
+                    ) from error
                 count, held = count + 1, held + len(line)
                 if not words and self.claimed is not None and count > self.claimed:
                     count -= 1  # a blank line at the end is no streamline

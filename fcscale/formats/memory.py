@@ -22,7 +22,9 @@ class MemoryReader(Reader):
         super().__init__(Location("", "the streamlines given"))
         if hasattr(given, "space") and hasattr(given, "to_rasmm"):
             if given.space.name != "RASMM" or given.origin.name != "NIFTI":
-                raise InputError("The tractogram is not in RAS mm. Call to_rasmm() and to_center().")
+                raise InputError(
+                    "The tractogram is not in RAS mm. Call to_rasmm() and to_center()."
+                )
         elif not np.array_equal(affine := getattr(given, "affine_to_rasmm", None), np.eye(4)):
             if affine is not None:
                 raise InputError("The tractogram is not in RAS mm. Call to_world() on it.")
@@ -41,9 +43,13 @@ class MemoryReader(Reader):
         if array.size == 0 and array.ndim < dimensions:
             return np.empty((0,) * (dimensions - 1) + (3,))
         if array.ndim != dimensions or array.shape[-1] != 3 or array.dtype.kind not in "iuf":
-            raise InputError(f"Found {array.dtype} of shape {array.shape} among the streamlines. {_WANTED}")
+            raise InputError(
+                f"Found {array.dtype} of shape {array.shape} among the streamlines. {_WANTED}"
+            )
         if array.shape[-2] > limits.POINTS_PER_STREAMLINE:
-            raise InputError(f"A streamline has over {limits.POINTS_PER_STREAMLINE:,} points, the limit.")
+            raise InputError(
+                f"A streamline has over {limits.POINTS_PER_STREAMLINE:,} points, the limit."
+            )
         return array
 
     def read(self) -> Iterator[Batch]:

@@ -46,13 +46,17 @@ class RecordReader(Reader):
         else:
             points = np.empty((counts.sum(), 3), np.float32)
             gather_points(words.view(np.float32), firsts + 1, counts, self.per_point, points)
-        return Batch.packed(points if self.affine is None else transformed(points, self.affine), counts)
+        return Batch.packed(
+            points if self.affine is None else transformed(points, self.affine), counts
+        )
 
     def _blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Words that hold whole records, and where each record starts."""
         count, carried = 0, np.empty(0, np.uint8)
         with opened(self.data, self.gzipped, self.offset) as stream:
-            while len(data := read_bytes(stream, max(BLOCK_BYTES, len(carried)), carried)) > len(carried):
+            while len(data := read_bytes(stream, max(BLOCK_BYTES, len(carried)), carried)) > len(
+                carried
+            ):
                 words = self._words(data)
                 firsts, used, broken = walk_records(words, self.per_point, self.per_line)
                 count += len(firsts)

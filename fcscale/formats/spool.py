@@ -65,7 +65,10 @@ class Polylines:
         bounds = piece_bounds(file, self.offsets.blocks(), self.connectivity.count)
         for (first, begin), (after, end) in pairwise(bounds.tolist()):
             indices = self.connectivity.slice(begin, end)
-            if len(indices) and not 0 <= indices.min() <= indices.max() < self.coordinates.count // 3:
+            if (
+                len(indices)
+                and not 0 <= indices.min() <= indices.max() < self.coordinates.count // 3
+            ):
                 raise damaged(file, "a line uses a point that the file does not have")
             points = self.coordinates.points(indices)
             if lps:

@@ -1,19 +1,29 @@
-"""CSV for spreadsheets and statistics."""
+"""CSV for spreadsheets and statistics, and tables as people save them."""
 
 import csv
 import io
 import math
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from typing import Any
 
+from fcscale.errors import InputError
 from fcscale.location import Location
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_DELIMITERS = ",\t;|"
+_TITLE_ROWS = 100  # the header is looked for this far down
+_BLANKS = " \t\r\n\u00a0\u200b\u202f\u3000\ufeff\x1a"
+
+
+def _is_formula(text: str) -> bool:
+    return text.lstrip(" ").startswith(_FORMULA_STARTS)
 
 
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
-        return f"'{value}" if value.lstrip(" ").startswith(_FORMULA_STARTS) else value
+        return f"'{value}" if _is_formula(value) else value
     if isinstance(value, float):
         return f"{value:.9g}" if math.isfinite(value) else ""
     return value
@@ -27,3 +37,66 @@ def write_csv(file: Location, header: Sequence[str], rows: Iterable[Sequence[Any
         writer.writerow(header)
         writer.writerows([_cell(value) for value in row] for row in rows)
         text.detach()
+
+
+def _rows(file: Location, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            cells = [cell.strip(_BLANKS) for cell in row]
+            yield (
+                reader.line_num,
+                [c[1:] if c[:1] == "'" and _is_formula(c[1:]) else c for c in cells],
+            )
+    except csv.Error as error:
+        raise InputError(
+            f"{file}: line {reader.line_num} is not CSV ({error}). Check its quotes."
+        ) from error
+
+
+def _places(file: Location, header: list[str], columns: dict[str, Sequence[str]]) -> dict[str, int]:
+    keys = [re.sub(r"[\W_]+", "", cell.casefold()) for cell in header]
+    found = {
+        column: next((name for name in names if name in keys), "")
+        for column, names in columns.items()
+    }
+    for column, name in found.items():
+        if name and keys.count(name) > 1:
+            raise InputError(f"{file}: has the column `{column}` twice. Remove one.")
+    return {column: keys.index(name) for column, name in found.items() if name}
+
+
+def read_rows(
+    file: Location, text: str, columns: dict[str, Sequence[str]], required: Sequence[str]
+) -> Iterator[tuple[int, dict[str, str]]]:
+    """Each row under the header, with its line. `columns` gives each one's headings, best first.
+
+    Headings match in any case, without their spaces and punctuation.
+    """
+    headers = (
+        (rows, header, places)
+        for rows in (_rows(file, text, delimiter) for delimiter in _DELIMITERS)
+        for _, header in islice(rows, _TITLE_ROWS)
+        if set(required) <= set(places := _places(file, header, columns))
+    )
+    rows, header, places = next(headers, (None, [], {}))
+    if rows is None:
+        wanted = " and ".join(f"`{column}`" for column in required)
+        raise InputError(
+            f"{file}: has no header with the columns {wanted}. Add one, and save it as CSV or TSV."
+        )
+    for line, cells in rows:
+        if not any(cells) or cells == header or (cells[0].startswith("#") and not any(cells[1:])):
+            continue
+        if any(cells[len(header) :]) and not cells[0].startswith("#"):
+            raise InputError(
+                f"{file}: line {line} has {len(cells)} cells, and the header has {len(header)}. "
+                "Put quotes around a cell that holds the separator."
+            )
+        cells += [""] * (len(header) - len(cells))
+        row = {column: cells[places[column]] if column in places else "" for column in columns}
+        if any("\n" in row[column] for column in required):
+            raise InputError(
+                f"{file}: a cell runs over several lines, to line {line}. Close its quote."
+            )
+        yield line, row

@@ -78,7 +78,9 @@ class TckReader(Reader):
         found = []
         with opened(self.file, False, self.offset + blocks[0] * rows * self.row_bytes) as stream:
             for block in blocks:
-                ends, stop = find_delimiters(self._points(read_bytes(stream, rows * self.row_bytes)))
+                ends, stop = find_delimiters(
+                    self._points(read_bytes(stream, rows * self.row_bytes))
+                )
                 after = block * rows + (ends[-1] + 1 if len(ends) else 0)
                 found.append((len(ends), after, block * rows + stop if stop >= 0 else -1))
         return found

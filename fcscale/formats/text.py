@@ -4,6 +4,7 @@ import codecs
 import io
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from fcscale.errors import InputError
 from fcscale.formats.base import BLOCK_BYTES, GZIP_MAGIC, damaged, is_affine, opened, read_bytes
 from fcscale.location import Location
 
+# Western Europe first, then Central Europe, Cyrillic, Greek, Turkish, China, Japan and Korea.
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp936", "cp932", "cp949")
 _NUMPY_MAGIC = b"\x93NUMPY"
 _COMMENT = re.compile(r"(#|%|//).*")
 _DECIMAL_COMMA = re.compile(r"[-+]?[0-9]+,[0-9]+([eE][-+]?[0-9]+)?")
@@ -27,15 +30,21 @@ def encoding_of(head: bytes) -> str:
     return "utf-8-sig"
 
 
+def readings(file: Location, data: bytes) -> Iterator[tuple[str | None, str]]:
+    """The text if it is Unicode. If not, each code page that can decode it, with that text."""
+    encoding, read = encoding_of(data), False
+    for page in (None, *_CODE_PAGES) if encoding == "utf-8-sig" else (None,):
+        with suppress(UnicodeDecodeError):
+            text, read = data.decode(page or encoding), True
+            yield page, text
+            if page is None:
+                return
+    if not read:
+        raise InputError(f"{file}: is not text in a known encoding. Save it as UTF-8.")
+
+
 def decode(file: Location, data: bytes) -> str:
-    """Text that is not Unicode is taken for the Windows code page of Western Europe."""
-    try:
-        return data.decode(encoding_of(data))
-    except UnicodeDecodeError:
-        try:
-            return data.decode("cp1252")
-        except UnicodeDecodeError as error:
-            raise InputError(f"{file}: is not text in a known encoding. Save it as UTF-8.") from error
+    return next(readings(file, data))[1]
 
 
 def _head(file: Location) -> tuple[bytes, bool]:
@@ -104,12 +113,20 @@ def _numpy_numbers(file: Location, gzipped: bool, flat: bool) -> Iterator[np.nda
     with opened(file, gzipped) as stream:
         try:
             major = np.lib.format.read_magic(stream)[0]
-            header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+            header = (
+                np.lib.format.read_array_header_1_0
+                if major == 1
+                else np.lib.format.read_array_header_2_0
+            )
             shape, by_columns, dtype = header(stream)
         except (ValueError, SyntaxError) as error:
             raise damaged(file, "its NumPy header cannot be read") from error
-        if dtype.kind not in "iufb" or ((flat or by_columns) and sum(size != 1 for size in shape) > 1):
-            raise InputError(f"{file}: holds {dtype} of shape {shape}. Save a flat array of numbers.")
+        if dtype.kind not in "iufb" or (
+            (flat or by_columns) and sum(size != 1 for size in shape) > 1
+        ):
+            raise InputError(
+                f"{file}: holds {dtype} of shape {shape}. Save a flat array of numbers."
+            )
         while len(data := read_bytes(stream, BLOCK_BYTES)):
             if len(data) % dtype.itemsize:
                 raise damaged(file, "it ends inside a number")
@@ -122,7 +139,11 @@ def _numpy_numbers(file: Location, gzipped: bool, flat: bool) -> Iterator[np.nda
 def numbers(file: Location, flat: bool = True) -> Iterator[np.ndarray]:
     """The numbers of a text or .npy file, as blocks of float64."""
     head, gzipped = _head(file)
-    return _numpy_numbers(file, gzipped, flat) if head.startswith(_NUMPY_MAGIC) else _text_numbers(file)
+    return (
+        _numpy_numbers(file, gzipped, flat)
+        if head.startswith(_NUMPY_MAGIC)
+        else _text_numbers(file)
+    )
 
 
 def per_streamline(file: Location, what: str, count: int, step: int) -> Iterator[np.ndarray]:

@@ -64,7 +64,9 @@ class TinyTrackReader(Reader):
                 raise damaged(file, "it has neither trans_to_mni nor a voxel size")
             matrix = np.diag([*(voxel * [-1, -1, 1]), 1.0])
             matrix[:2, 3] = ((shape - 1) * voxel)[:2]
-            self.note("it has no trans_to_mni. Assuming LPS voxels, so it may not overlay the image.")
+            self.note(
+                "it has no trans_to_mni. Assuming LPS voxels, so it may not overlay the image."
+            )
         self.grid = Grid.checked(shape, matrix)
         self.affine = matrix.reshape(4, 4) @ np.diag([1 / _STEPS_PER_VOXEL] * 3 + [1])
 

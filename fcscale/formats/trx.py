@@ -74,7 +74,10 @@ class TrxReader(Reader):
             raise damaged(file, f"its header.json cannot be read ({error})") from error
         self.grid = Grid.checked(fields.get("DIMENSIONS"), fields.get("VOXEL_TO_RASMM"))
         self.group_members = named(r"groups/[^/]+\.u?int(8|16|32|64)")
-        positions, offsets = named(r"positions\.3\.float(16|32|64)"), named(r"offsets(\.1)?\.u?int(32|64)")
+        positions, offsets = (
+            named(r"positions\.3\.float(16|32|64)"),
+            named(r"offsets(\.1)?\.u?int(32|64)"),
+        )
         self.count, self.vertices = claimed, vertices
         if claimed == vertices == 0:
             return
@@ -86,16 +89,22 @@ class TrxReader(Reader):
             raise damaged(file, f"its header counts {vertices:,} points but it holds {found:,}")
         if claimed < 1 or self.offsets.count not in (claimed, claimed + 1):
             found = self.offsets.count
-            raise damaged(file, f"its header counts {claimed:,} streamlines but it has {found:,} offsets")
+            raise damaged(
+                file, f"its header counts {claimed:,} streamlines but it has {found:,} offsets"
+            )
 
     def _members(self) -> list[_Member]:
         if self.folder:
-            names = self.file.names() + [f"groups/{name}" for name in (self.file / "groups").names()]
+            names = self.file.names() + [
+                f"groups/{name}" for name in (self.file / "groups").names()
+            ]
             return [_Member(name, (self.file / name).size()) for name in names]
         with opened(self.file, False) as stream, zipfile.ZipFile(stream) as archive:
             entries = archive.infolist()
         if any(entry.flag_bits & 1 or entry.compress_type not in (0, 8) for entry in entries):
-            raise InputError(f"{self.file}: is encrypted, or compressed other than by deflate. Unzip it.")
+            raise InputError(
+                f"{self.file}: is encrypted, or compressed other than by deflate. Unzip it."
+            )
         return [
             _Member(e.filename, e.file_size, e.header_offset if e.compress_type == 0 else None)
             for e in entries
@@ -173,11 +182,15 @@ class TrxReader(Reader):
         for member in sorted(self.group_members, key=lambda member: member.name):
             name = member.name.rpartition("/")[2].rpartition(".")[0]
             if member.count <= 2 * count:
-                rows = np.concatenate([np.empty(0, np.int64), *self._integers(member, member.count)])
+                rows = np.concatenate(
+                    [np.empty(0, np.int64), *self._integers(member, member.count)]
+                )
                 if ((rows >= 0) & (rows < count)).all():
                     yield name, rows
                     continue
-            self.note(f"its group {name!r} lists streamlines that it does not have. Leaving it out.")
+            self.note(
+                f"its group {name!r} lists streamlines that it does not have. Leaving it out."
+            )
 
 
 class TrxWriter(Writer):
@@ -220,6 +233,12 @@ class TrxWriter(Writer):
         self._put("offsets.uint64", self.offsets.blocks())
         self._put("dps/cluster.int32", self.labels.blocks())
         if self.names is not None and len(self.names) <= MOST_GROUPS:
-            for label, name in self.names.items():
+            taken = set()
+            for label, given in self.names.items():
+                name = re.sub(r"[^\w-]+", "_", given)[
+                    :100
+                ]  # a dot or a slash would change its meaning
+                name += f"_{label}" * (name in taken or not name)
+                taken.add(name)
                 if any(len(rows) for rows in self._rows_of(label)):
                     self._put(f"groups/{name}.uint32", self._rows_of(label))

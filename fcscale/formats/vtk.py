@@ -98,7 +98,9 @@ class VtkReader(PolyDataReader):
                 elif keyword in _CELLS:
                     has_lines |= keyword == "LINES"
                     target = into if keyword == "LINES" else None
-                    body.cells(int(rest[0]), int(rest[1]), bool(version and int(version[1]) >= 5), target)
+                    body.cells(
+                        int(rest[0]), int(rest[1]), bool(version and int(version[1]) >= 5), target
+                    )
                 elif keyword == "FIELD":
                     self.declared = body.field(int(rest[1])) or self.declared
                 else:
@@ -155,7 +157,9 @@ class _Body:
 
     def _text(self, most: int, dtype: np.dtype) -> np.ndarray:
         words: list[bytes] = []
-        while len(words) < min(most, BLOCK_BYTES // 8) and (line := self.stream.readline(BLOCK_BYTES)):
+        while len(words) < min(most, BLOCK_BYTES // 8) and (
+            line := self.stream.readline(BLOCK_BYTES)
+        ):
             for _ in range(64):  # finish a number that the limit on a line cut in two
                 if line[-1:].isspace():
                     break

@@ -54,7 +54,11 @@ class VtpReader(PolyDataReader):
             raise damaged(self.file, f"an array is missing or malformed ({error})") from error
 
     def _add_piece(
-        self, sizes: dict[str, str], arrays: dict[str, Array], decoder: ArrayDecoder, into: Polylines
+        self,
+        sizes: dict[str, str],
+        arrays: dict[str, Array],
+        decoder: ArrayDecoder,
+        into: Polylines,
     ) -> None:
         points, lines = int(sizes.get("NumberOfPoints", 0)), int(sizes.get("NumberOfLines", 0))
         first_point, first_index = into.coordinates.count // 3, into.connectivity.count
@@ -116,7 +120,10 @@ class VtpReader(PolyDataReader):
             held += block
             if found := _APPENDED.search(held):
                 parser.Parse(held[: found.start()] + b"</VTKFile>", True)
-                outline.appended_at, outline.appended_raw = position + found.end(), b"raw" in found[0]
+                outline.appended_at, outline.appended_raw = (
+                    position + found.end(),
+                    b"raw" in found[0],
+                )
                 return outline
             parsed, held = held[:-_LOOK_BEHIND], held[-_LOOK_BEHIND:]
             parser.Parse(parsed)
@@ -157,7 +164,9 @@ class VtpWriter(Writer):
             for block in blocks:
                 self.out.write(block.data)
         self.out.write(b"\n</AppendedData>\n</VTKFile>\n")
-        array = '<DataArray format="appended" type="{}" Name="{}" NumberOfComponents="{}" offset="{}"/>'
+        array = (
+            '<DataArray format="appended" type="{}" Name="{}" NumberOfComponents="{}" offset="{}"/>'
+        )
         xml = f"""<?xml version="1.0"?>
 <VTKFile type="PolyData" version="1.0" byte_order="LittleEndian" header_type="UInt64">
 <PolyData>

@@ -84,10 +84,14 @@ class Cpu:
                     keys[:], counts[:], filled = -1, 0, 0
         return plus_tables(found, keys, counts)
 
-    def lloyd_sums(self, cells: np.ndarray, weights: np.ndarray, codewords: np.ndarray) -> np.ndarray:
+    def lloyd_sums(
+        self, cells: np.ndarray, weights: np.ndarray, codewords: np.ndarray
+    ) -> np.ndarray:
         return codebook.lloyd_sums(cells, weights, codewords)
 
-    def label_points(self, lines: np.ndarray, codewords: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    def label_points(
+        self, lines: np.ndarray, codewords: np.ndarray, bounds: np.ndarray
+    ) -> np.ndarray:
         return codebook.label_points(lines, codewords, bounds)
 
     def nearest(

@@ -126,7 +126,9 @@ def nearest_centres(points: np.ndarray, blocks: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def spread_picks(columns: np.ndarray, count: int, seed: int, farthest: bool) -> tuple[np.ndarray, np.ndarray]:
+def spread_picks(
+    columns: np.ndarray, count: int, seed: int, farthest: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Up to `count` distinct points of (d, n): by k-means++, or each the farthest from those before.
 
     Also return, after each pick, the largest squared distance from any point to a picked one.

@@ -39,7 +39,13 @@ def turned_keys(
     out = np.full(len(lines), -1, np.int64)
     for row in range(len(lines)):
         if usable[row]:
-            a, b, c, d, e = labels[row, 0], labels[row, 1], labels[row, 2], labels[row, 3], labels[row, 4]
+            a, b, c, d, e = (
+                labels[row, 0],
+                labels[row, 1],
+                labels[row, 2],
+                labels[row, 3],
+                labels[row, 4],
+            )
             direct, reverse = _key(c, a, e, b, d), _key(c, e, a, d, b)
             flip = blind and (reverse < direct or (reverse == direct and _turns(lines[row])))
             out[row] = 2 * reverse + 1 if flip else 2 * direct

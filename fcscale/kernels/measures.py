@@ -14,7 +14,12 @@ _TOUCHING_MM = 1e-3  # centroids are taken to be at least this far apart
 
 @kernel
 def worst_ratios(
-    centroids: np.ndarray, flat: np.ndarray, spread: np.ndarray, ratios: np.ndarray, begin: int, end: int
+    centroids: np.ndarray,
+    flat: np.ndarray,
+    spread: np.ndarray,
+    ratios: np.ndarray,
+    begin: int,
+    end: int,
 ) -> np.ndarray:
     """Davies–Bouldin's largest (spread + spread) / dME for centroids `begin` to `end`.
 
@@ -39,7 +44,9 @@ def worst_ratios(
                 y, z = middles[j, 1] - middles[i, 1], middles[j, 2] - middles[i, 2]
                 both = spread[i] + spread[j]
                 if (x * x + y * y + z * z) * ratio * ratio < both * both:
-                    ratio = max(ratio, both / max(np.sqrt(squared_dme(query, flat, j)), _TOUCHING_MM))
+                    ratio = max(
+                        ratio, both / max(np.sqrt(squared_dme(query, flat, j)), _TOUCHING_MM)
+                    )
                 j += step
         out[i - begin] = ratio
     return out
@@ -68,7 +75,12 @@ def rival_clusters(
 
 @kernel
 def add_distances(
-    lines: np.ndarray, labels: np.ndarray, probes: np.ndarray, asked: np.ndarray, bounds: np.ndarray, sums: np.ndarray
+    lines: np.ndarray,
+    labels: np.ndarray,
+    probes: np.ndarray,
+    asked: np.ndarray,
+    bounds: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
     """For each i in bounds[c] : bounds[c + 1], add the dME from probes[asked[i]] to members of c."""
     query = np.zeros((2, PLANAR), np.float32)
@@ -122,7 +134,9 @@ def _mdf(a: np.ndarray, i: int, b: np.ndarray, j: int) -> float:
 
 
 @kernel
-def _count(index: Halves, lines: np.ndarray, own: np.ndarray, windows: np.ndarray, threshold: float) -> np.ndarray:
+def _count(
+    index: Halves, lines: np.ndarray, own: np.ndarray, windows: np.ndarray, threshold: float
+) -> np.ndarray:
     others, _, shares = index
     counts = np.zeros(len(lines), np.int64)
     bounds = np.empty(WIDTH, np.float32)
@@ -130,7 +144,9 @@ def _count(index: Halves, lines: np.ndarray, own: np.ndarray, windows: np.ndarra
     for row in range(len(lines)):
         for at in range(windows[0, row], windows[1, row], WIDTH):
             direct = _gap(shares, at, 0, own, row, 0) + _gap(shares, at, 1, own, row, 1)
-            least = minimum(direct, _gap(shares, at, 0, own, row, 1) + _gap(shares, at, 1, own, row, 0))
+            least = minimum(
+                direct, _gap(shares, at, 0, own, row, 1) + _gap(shares, at, 1, own, row, 0)
+            )
             if smallest(least) <= limit:
                 store(bounds, 0, least)
                 for lane in range(WIDTH):

@@ -20,7 +20,9 @@ def find_delimiters(points: np.ndarray) -> tuple[np.ndarray, int]:
         if end - begin == WIDTH:
             at = 3 * begin
             # Zero times a finite number is under one; times a NaN or an infinity it is not.
-            total = (load(points, at) + load(points, at + WIDTH) + load(points, at + 2 * WIDTH)) * zero
+            total = (
+                load(points, at) + load(points, at + WIDTH) + load(points, at + 2 * WIDTH)
+            ) * zero
             if largest(where_less(total, one, zero, one)) == 0:
                 continue
         for row in range(begin, end):

@@ -39,7 +39,11 @@ def _put_marks(line: np.ndarray, marks: np.ndarray) -> None:
 
 @inline
 def _apart(a: np.ndarray, i: int, b: np.ndarray, j: int) -> float:
-    x, y, z = np.float64(a[i, 0] - b[j, 0]), np.float64(a[i, 1] - b[j, 1]), np.float64(a[i, 2] - b[j, 2])
+    x, y, z = (
+        np.float64(a[i, 0] - b[j, 0]),
+        np.float64(a[i, 1] - b[j, 1]),
+        np.float64(a[i, 2] - b[j, 2]),
+    )
     return np.sqrt(x * x + y * y + z * z)
 
 
@@ -74,7 +78,9 @@ def _file(nodes: _Nodes, node: int, cell: float) -> None:
 
 
 @inline
-def _nearest(nodes: _Nodes, parent: int, line: np.ndarray, marks: np.ndarray, threshold: float) -> tuple[int, float]:
+def _nearest(
+    nodes: _Nodes, parent: int, line: np.ndarray, marks: np.ndarray, threshold: float
+) -> tuple[int, float]:
     """The match among a parent's children within the threshold, and its MDF. Ties go to the oldest."""
     centroids, all_marks, fields, heads, _ = nodes
     count = len(line)
@@ -85,19 +91,28 @@ def _nearest(nodes: _Nodes, parent: int, line: np.ndarray, marks: np.ndarray, th
             if fields[node, _PARENT] == parent:
                 other = all_marks[node]
                 for flip in range(2):
-                    if _apart(marks, 1, other, 1 + flip) + _apart(marks, 2, other, 2 - flip) <= best * _SLACK:
+                    if (
+                        _apart(marks, 1, other, 1 + flip) + _apart(marks, 2, other, 2 - flip)
+                        <= best * _SLACK
+                    ):
                         total = 0.0
                         for point in range(count):
-                            total += _apart(centroids[node], point, line, count - 1 - point if flip else point)
+                            total += _apart(
+                                centroids[node], point, line, count - 1 - point if flip else point
+                            )
                         distance = total / count
-                        if distance < best or (distance == best and (match < 0 or 2 * node + flip < match)):
+                        if distance < best or (
+                            distance == best and (match < 0 or 2 * node + flip < match)
+                        ):
                             match, best = 2 * node + flip, distance
             node = fields[node, _NEXT]
     return match, best
 
 
 @kernel
-def _insert(nodes: _Nodes, lines: np.ndarray, usable: np.ndarray, thresholds: np.ndarray, inclusive: bool) -> np.ndarray:
+def _insert(
+    nodes: _Nodes, lines: np.ndarray, usable: np.ndarray, thresholds: np.ndarray, inclusive: bool
+) -> np.ndarray:
     centroids, all_marks, fields, _, counts = nodes
     matches = np.full(len(lines), -1, np.int32)
     marks = np.empty((3, 3))
@@ -120,7 +135,9 @@ def _insert(nodes: _Nodes, lines: np.ndarray, usable: np.ndarray, thresholds: np
             for point in range(count):
                 for axis in range(3):
                     value = lines[row, count - 1 - point if flip else point, axis]
-                    centroids[node, point, axis] = (centroids[node, point, axis] * size + value) / (size + np.float32(1))
+                    centroids[node, point, axis] = (centroids[node, point, axis] * size + value) / (
+                        size + np.float32(1)
+                    )
             fields[node, _SIZE] += 1
             _put_marks(centroids[node], all_marks[node])
             _file(nodes, node, thresholds[level] * _SLACK)
@@ -160,6 +177,8 @@ class Bundler:
             grown = [np.zeros((room, *old.shape[1:]), old.dtype) for old in self._nodes[:3]]
             for new, old in zip(grown, self._nodes, strict=False):
                 new[: len(old)] = old
-            self._nodes = _Nodes(grown[0], grown[1], grown[2], np.full(4 * room, -1), self._nodes.counts)
+            self._nodes = _Nodes(
+                grown[0], grown[1], grown[2], np.full(4 * room, -1), self._nodes.counts
+            )
             _refile(self._nodes, self._thresholds)
         return _insert(self._nodes, lines, usable, self._thresholds, self._inclusive)

@@ -73,7 +73,9 @@ def resample(
             out[row, 0 if backwards else last_out, axis] = points[origin + stride * segments, axis]
 
 
-def resampled_runs(points: np.ndarray, starts: np.ndarray, counts: np.ndarray, count: int) -> np.ndarray:
+def resampled_runs(
+    points: np.ndarray, starts: np.ndarray, counts: np.ndarray, count: int
+) -> np.ndarray:
     """Streamlines of any lengths to (n, count, 3)."""
     out = np.empty((len(starts), count, 3), np.float32)
     resample(points, starts, counts, out, np.empty(len(starts), np.float32))

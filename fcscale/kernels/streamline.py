@@ -118,7 +118,19 @@ def match_references(
     return matches, distances
 
 
+@inline
+def _step(lines: np.ndarray, row: int, point: int) -> np.float32:
+    x = lines[row, point + 1, 0] - lines[row, point, 0]
+    y = lines[row, point + 1, 1] - lines[row, point, 1]
+    z = lines[row, point + 1, 2] - lines[row, point, 2]
+    return np.sqrt(x * x + y * y + z * z)
+
+
+@kernel
 def polyline_lengths(lines: np.ndarray) -> np.ndarray:
-    """The length in mm of each of (n, points, 3), the same to the bit in either direction."""
-    steps = np.sqrt((np.diff(lines.astype(np.float64), axis=1) ** 2).sum(axis=2))
-    return ((steps + steps[:, ::-1]).sum(axis=1) / 2).astype(np.float32)
+    """The length in mm of each of (n, 21, 3), the same to the bit in either direction."""
+    lengths = np.zeros(len(lines), np.float32)
+    for row in range(len(lines)):
+        for point in range(MIDDLE):
+            lengths[row] += _step(lines, row, point) + _step(lines, row, LAST - 1 - point)
+    return lengths

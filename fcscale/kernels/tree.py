@@ -10,7 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fcscale.kernels.jit import inline, kernel
-from fcscale.kernels.lanes import WIDTH, first_equal, load, maximum, smallest, splat, store, where_less
+from fcscale.kernels.lanes import (
+    WIDTH,
+    first_equal,
+    load,
+    maximum,
+    smallest,
+    splat,
+    store,
+    where_less,
+)
 from fcscale.kernels.streamline import (
     FAR,
     LAST,
@@ -153,7 +162,9 @@ def _box_bounds(boxes, node, query):  # type: ignore[no-untyped-def]
 @inline
 def _leaf_bounds(leaves, leaf, query):  # type: ignore[no-untyped-def]
     at = leaf * _FEATURES * WIDTH
-    ends = maximum(_point_gap(leaves, at, query, 0), _point_gap(leaves, at + 6 * WIDTH, query, LAST))
+    ends = maximum(
+        _point_gap(leaves, at, query, 0), _point_gap(leaves, at + 6 * WIDTH, query, LAST)
+    )
     return maximum(ends, _point_gap(leaves, at + 3 * WIDTH, query, MIDDLE))
 
 

@@ -34,7 +34,9 @@ def _span_inertia(rows: Rows, span: range, codebooks: list[list[np.ndarray]]) ->
         points = lines[:, MARKED]
         for row, five in enumerate(codebooks):
             codewords, bounds = np.concatenate(five), np.cumsum([0, *map(len, five)])
-            offsets = points - np.take(codewords, label_points(lines, codewords, bounds) + bounds[:-1], axis=0)
+            offsets = points - np.take(
+                codewords, label_points(lines, codewords, bounds) + bounds[:-1], axis=0
+            )
             inertia[row] += np.square(offsets).sum(axis=0, dtype=np.float64).sum(axis=1)
     return [inertia]
 
@@ -50,9 +52,18 @@ def _plot(result: dict[str, Any], file: Location) -> None:
 
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     axes = figure.subplots(subplot_kw={"xlabel": "K", "ylabel": "inertia (mm²)"})
-    for point, curve, k in zip(result["points"], result["inertia"], result["suggested_k"], strict=True):
+    for point, curve, k in zip(
+        result["points"], result["inertia"], result["suggested_k"], strict=True
+    ):
         [line] = axes.plot(result["k"], curve, ".-", label=f"point {point}: K = {k}")
-        axes.plot(k, curve[result["k"].index(k)], "o", color=line.get_color(), fillstyle="none", markersize=11)
+        axes.plot(
+            k,
+            curve[result["k"].index(k)],
+            "o",
+            color=line.get_color(),
+            fillstyle="none",
+            markersize=11,
+        )
     axes.legend()
     with file.writing() as stream:
         figure.savefig(stream, format=file.name.rpartition(".")[2].lower(), dpi=150)
@@ -90,16 +101,30 @@ def elbow(
             cell_mm /= 2
             found = histograms(engine, rows, cell_mm, blind=False)
         marks = range(len(MARKED))
-        jobs = [(found[mark], k, mark + 5 * again) for k in KS for again in range(_RESTARTS) for mark in marks]
+        jobs = [
+            (found[mark], k, mark + 5 * again)
+            for k in KS
+            for again in range(_RESTARTS)
+            for mark in marks
+        ]
         fitted = engine.map("codebooks", partial(fit_codebook, Cpu(), parameters, cell_mm), jobs)
-        codebooks = engine.shared([fitted[at : at + len(MARKED)] for at in range(0, len(jobs), len(MARKED))])
+        codebooks = engine.shared(
+            [fitted[at : at + len(MARKED)] for at in range(0, len(jobs), len(MARKED))]
+        )
         spans = engine.spans(rows.chunks)
-        [inertia] = engine.fold("inertia", partial(_span_inertia, rows), spans, codebooks, combine=add_each)
+        [inertia] = engine.fold(
+            "inertia", partial(_span_inertia, rows), spans, codebooks, combine=add_each
+        )
     curves = inertia.reshape(len(KS), _RESTARTS, -1).min(axis=1).T
     # The fall from very few codewords is always steep, and would pull the knee to the start.
     start = KS.index(50)
     suggested = [knee(np.array(KS[start:]), curve[start:]) for curve in curves + curves[::-1]]
-    result = {"k": list(KS), "points": list(MARKED), "inertia": curves.tolist(), "suggested_k": suggested}
+    result = {
+        "k": list(KS),
+        "points": list(MARKED),
+        "inertia": curves.tolist(),
+        "suggested_k": suggested,
+    }
     if file:
         _plot(result, file)
     return result

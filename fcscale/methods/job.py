@@ -49,7 +49,13 @@ Matcher = Callable[..., np.ndarray]
 
 
 def _tally_span(
-    backend: Backend, rows: Rows, count: int, matcher: Matcher, keep: Array | None, span: range, *needs: Any
+    backend: Backend,
+    rows: Rows,
+    count: int,
+    matcher: Matcher,
+    keep: Array | None,
+    span: range,
+    *needs: Any,
 ) -> np.ndarray:
     sums = backend.no_tallies(count)
     needs = tuple(backend.upload(need) for need in needs)
@@ -84,4 +90,6 @@ def _stored(matches: Array, index: int, lines: np.ndarray, usable: np.ndarray) -
 
 
 def clusters_as_matched(job: Job, count: int) -> Clusters:
-    return clusters_of(tally(job.engine, "centroids", job.rows, count, partial(_stored, job.matches)))
+    return clusters_of(
+        tally(job.engine, "centroids", job.rows, count, partial(_stored, job.matches))
+    )

@@ -47,7 +47,9 @@ def fit_centres(engine: Engine, points: np.ndarray, count: int, seed: int) -> np
     return centres
 
 
-def _label_span(rows: Rows, matches: Array, span: range, model: tuple[nystrom.Embedding, np.ndarray]) -> None:
+def _label_span(
+    rows: Rows, matches: Array, span: range, model: tuple[nystrom.Embedding, np.ndarray]
+) -> None:
     embed, centres = model
     for index in span:
         lines, usable = rows.chunk(index)
@@ -58,9 +60,13 @@ def _label_span(rows: Rows, matches: Array, span: range, model: tuple[nystrom.Em
 
 def embedding_error(embed: nystrom.Embedding, lines: np.ndarray) -> float:
     """The mean relative error of the embedding's distances between these streamlines."""
-    exact = distances.pdm(lines, lines, embed.sigma) if embed.metric == "pdm" else {
-        "hausdorff": distances.hausdorff, "euclidean": distances.euclidean
-    }[embed.metric](lines, lines)
+    exact = (
+        distances.pdm(lines, lines, embed.sigma)
+        if embed.metric == "pdm"
+        else {"hausdorff": distances.hausdorff, "euclidean": distances.euclidean}[embed.metric](
+            lines, lines
+        )
+    )
     placed = embed(lines).astype(np.float64)
     kept = np.linalg.norm(placed[:, None] - placed, axis=2)
     apart = (exact > 0) & ~np.eye(len(lines), dtype=bool)
@@ -75,9 +81,13 @@ def _assign(job: Job) -> list[np.ndarray]:
         lines = np.zeros((1, POINTS, 3), np.float32)
     embed = nystrom.fit(lines, parameters.metric, parameters.sigma, parameters.seed)
     error = embedding_error(embed, lines[-_CHECKED_ON:])
-    centres = fit_centres(engine, _in_parts(engine, "embedding", embed, lines), parameters.clusters, parameters.seed)
+    centres = fit_centres(
+        engine, _in_parts(engine, "embedding", embed, lines), parameters.clusters, parameters.seed
+    )
     label = partial(_label_span, job.rows, job.matches)
-    engine.map("assignment", label, engine.spans(job.rows.chunks, 4), engine.shared((embed, centres)))
+    engine.map(
+        "assignment", label, engine.spans(job.rows.chunks, 4), engine.shared((embed, centres))
+    )
     return [np.array(len(centres)), np.array(embed.matrix.shape[1]), np.array(error)]
 
 
@@ -88,9 +98,13 @@ def _labels(matches: Array, index: int) -> np.ndarray:
 def run(job: Job) -> tuple[Clusters, dict[str, Any]]:
     count, dimensions, error = job.draft.stage("k-means", lambda: _assign(job))
     labels = partial(_labels, job.matches)
-    clusters = job.cluster_stage("centroids", lambda: members.means(job.engine, job.rows, labels, int(count)))
+    clusters = job.cluster_stage(
+        "centroids", lambda: members.means(job.engine, job.rows, labels, int(count))
+    )
     if job.parameters.metric == "pdm" and error > _POOR_EMBEDDING:
         job.draft.warn(f"The embedding changes distances by {error:.0%} on average. Raise --sigma.")
     if count < job.parameters.clusters:
-        job.draft.warn(f"--clusters is {job.parameters.clusters:,}, but there are fewer distinct streamlines.")
+        job.draft.warn(
+            f"--clusters is {job.parameters.clusters:,}, but there are fewer distinct streamlines."
+        )
     return clusters, {"dimensions": int(dimensions), "embedding_error": round(float(error), 5)}

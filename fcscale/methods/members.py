@@ -33,7 +33,11 @@ def _span_firsts(rows: Rows, labels: Labels, count: int, by_row: bool, span: ran
     for index in span:
         lines, found = rows.streamlines.read_chunk(index), labels(index)
         members = np.flatnonzero(found >= 0)
-        ranks = members + index * rows.streamlines.chunk if by_row else content_hashes(lines, 0)[members]
+        ranks = (
+            members + index * rows.streamlines.chunk
+            if by_row
+            else content_hashes(lines, 0)[members]
+        )
         np.minimum.at(firsts.keys, found[members], ranks)
         first = members[firsts.keys[found[members]] == ranks]
         firsts.values[found[first]] = lines[first] if by_row else canonical(lines[first])
@@ -41,10 +45,14 @@ def _span_firsts(rows: Rows, labels: Labels, count: int, by_row: bool, span: ran
 
 
 def _earlier(a: Table, b: Table) -> Table:
-    return Table(np.minimum(a.keys, b.keys), np.where((a.keys <= b.keys)[:, None, None], a.values, b.values))
+    return Table(
+        np.minimum(a.keys, b.keys), np.where((a.keys <= b.keys)[:, None, None], a.values, b.values)
+    )
 
 
-def _turned(labels: Labels, index: int, lines: np.ndarray, usable: np.ndarray, references: np.ndarray) -> np.ndarray:
+def _turned(
+    labels: Labels, index: int, lines: np.ndarray, usable: np.ndarray, references: np.ndarray
+) -> np.ndarray:
     return match_references(lines, labels(index), references)[0]
 
 
@@ -57,7 +65,9 @@ def means(engine: Engine, rows: Rows, labels: Labels, count: int, by_row: bool =
     centroids = engine.fold("centroids", task, engine.spans(rows.chunks), combine=_earlier).values
     for _ in range(_TURNING_ROUNDS):
         references = engine.task("references", partial(planar, centroids))
-        centroids, sizes = clusters_of(tally(engine, "centroids", rows, count, partial(_turned, labels), references))
+        centroids, sizes = clusters_of(
+            tally(engine, "centroids", rows, count, partial(_turned, labels), references)
+        )
     return Clusters(centroids, sizes)
 
 
@@ -68,14 +78,18 @@ def _span_members(rows: Rows, labels: Labels, span: range, strides: np.ndarray) 
         members = np.flatnonzero(found >= 0)
         if strides.max(initial=1) > 1:
             members = members[content_hashes(lines, 0)[members] % strides[found[members]] == 0]
-        tables.append(Table(found[members].astype(np.int64), lines.reshape(-1, COORDINATES)[members]))
+        tables.append(
+            Table(found[members].astype(np.int64), lines.reshape(-1, COORDINATES)[members])
+        )
     return stacked(tables)
 
 
 def _partition_diameters(partition: Table, centroids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lines = partition.values.reshape(-1, POINTS, 3)
     radii = match_references(lines, partition.keys.astype(np.int32), centroids)[1]
-    order = np.argsort(partition.keys << 32 | ~radii.view(np.uint32))  # outermost first in each cluster
+    order = np.argsort(
+        partition.keys << 32 | ~radii.view(np.uint32)
+    )  # outermost first in each cluster
     bounds = run_bounds(partition.keys[order])
     return partition.keys[order[bounds[:-1]]], run_diameters(lines, radii, order, bounds)
 
@@ -83,9 +97,15 @@ def _partition_diameters(partition: Table, centroids: np.ndarray) -> tuple[np.nd
 def diameters(engine: Engine, rows: Rows, labels: Labels, clusters: Clusters) -> np.ndarray:
     """The largest dME between two members of each cluster."""
     strides = np.maximum(-(-clusters.sizes // EXACT_DIAMETER_MEMBERS), 1)
-    spans = engine.spans(rows.chunks, engine.partition_bytes // (4 * COORDINATES * rows.streamlines.chunk))
-    pieces = engine.each("members", partial(_span_members, rows, labels), spans, engine.shared(strides))
-    partitions = shuffle(engine, "by cluster", pieces, _NO_ROWS, 0, int((clusters.sizes // strides).sum()))
+    spans = engine.spans(
+        rows.chunks, engine.partition_bytes // (4 * COORDINATES * rows.streamlines.chunk)
+    )
+    pieces = engine.each(
+        "members", partial(_span_members, rows, labels), spans, engine.shared(strides)
+    )
+    partitions = shuffle(
+        engine, "by cluster", pieces, _NO_ROWS, 0, int((clusters.sizes // strides).sum())
+    )
     centroids = engine.task("references", partial(planar, clusters.centroids))
     found = np.zeros(len(strides), np.float32)
     for which, values in engine.map("diameters", _partition_diameters, partitions, centroids):
@@ -100,14 +120,18 @@ class _Draw(NamedTuple):
 
 
 def _span_draw(rows: Rows, labels: Labels, count: int, seed: int, span: range) -> _Draw:
-    drawn = _Draw(np.empty(0, np.int64), np.empty((0, POINTS, 3), np.float32), np.empty(0, np.int32))
+    drawn = _Draw(
+        np.empty(0, np.int64), np.empty((0, POINTS, 3), np.float32), np.empty(0, np.int32)
+    )
     for index in span:
         found = labels(index)
         members = np.flatnonzero(found >= 0)
         ranks = scramble(scramble(members + index * rows.streamlines.chunk) ^ seed)
         if len(drawn.ranks) == count:
             members, ranks = members[ranks < drawn.ranks[-1]], ranks[ranks < drawn.ranks[-1]]
-        drawn = _lowest(count, drawn, _Draw(ranks, rows.streamlines.read_chunk(index)[members], found[members]))
+        drawn = _lowest(
+            count, drawn, _Draw(ranks, rows.streamlines.read_chunk(index)[members], found[members])
+        )
     return drawn
 
 
@@ -116,10 +140,14 @@ def _lowest(count: int, a: _Draw, b: _Draw) -> _Draw:
     return _Draw(*(np.concatenate(column)[order] for column in zip(a, b, strict=True)))
 
 
-def random_members(engine: Engine, rows: Rows, labels: Labels, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def random_members(
+    engine: Engine, rows: Rows, labels: Labels, count: int, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Up to `count` streamlines that are not noise, in a random order, and their labels."""
     task = partial(_span_draw, rows, labels, count, seed)
-    return engine.fold("sample", task, engine.spans(rows.chunks), combine=partial(_lowest, count))[1:]
+    return engine.fold("sample", task, engine.spans(rows.chunks), combine=partial(_lowest, count))[
+        1:
+    ]
 
 
 def numbers_of(order: np.ndarray, count: int) -> np.ndarray:
@@ -149,7 +177,9 @@ class Totals(NamedTuple):
     weights: np.ndarray
 
 
-def _span_totals(rows: Rows, labels: Labels, weights: Array | None, span: range, centroids: np.ndarray) -> np.ndarray:
+def _span_totals(
+    rows: Rows, labels: Labels, weights: Array | None, span: range, centroids: np.ndarray
+) -> np.ndarray:
     sums = np.zeros((len(Totals._fields), len(centroids)))
     for index in span:
         found = labels(index)
@@ -161,7 +191,9 @@ def _span_totals(rows: Rows, labels: Labels, weights: Array | None, span: range,
     return sums
 
 
-def totals(engine: Engine, rows: Rows, labels: Labels, centroids: np.ndarray, weights: Array | None = None) -> Totals:
+def totals(
+    engine: Engine, rows: Rows, labels: Labels, centroids: np.ndarray, weights: Array | None = None
+) -> Totals:
     references = engine.task("references", partial(planar, centroids))
     task = partial(_span_totals, rows, labels, weights)
     return Totals(*engine.fold("totals", task, engine.spans(rows.chunks), references, combine=add))

@@ -43,7 +43,9 @@ def write_result(job: Job, clusters: Clusters) -> dict[str, Any]:
             narrow = diameters(engine, job.rows, labelled, clusters) <= job.parameters.max_diameter
             order, clusters = order[narrow], clusters.take(narrow)
     with job.draft.timed("write"):
-        labels = layout.new_array(root, "labels", len(job.rows), job.rows.streamlines.chunk).create()
+        labels = layout.new_array(
+            root, "labels", len(job.rows), job.rows.streamlines.chunk
+        ).create()
         write = partial(_write_labels, job.matches, labels)
         engine.map("write", write, job.spans, engine.shared(numbers_of(order, count)))
         return write_clusters(root, clusters, len(job.rows))
@@ -53,4 +55,8 @@ def write_clusters(root: Location, clusters: Clusters, streamlines: int) -> dict
     layout.put_array(root, "centroids", clusters.centroids)
     layout.put_array(root, "sizes", clusters.sizes)
     kept = int(clusters.sizes.sum())
-    return {"clusters": len(clusters.sizes), "kept": kept / max(streamlines, 1), "noise": streamlines - kept}
+    return {
+        "clusters": len(clusters.sizes),
+        "kept": kept / max(streamlines, 1),
+        "noise": streamlines - kept,
+    }

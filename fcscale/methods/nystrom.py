@@ -28,9 +28,13 @@ class Embedding:
 
     def __call__(self, lines: np.ndarray) -> np.ndarray:
         """(n, 21, 3) to (n, dimensions), the same to the bit in either direction."""
-        batches = (canonical(lines[at : at + _BATCH]) for at in range(0, max(len(lines), 1), _BATCH))
+        batches = (
+            canonical(lines[at : at + _BATCH]) for at in range(0, max(len(lines), 1), _BATCH)
+        )
         features = (_features(self.metric, self.sigma, self.landmarks, batch) for batch in batches)
-        return np.concatenate([embedding.project(some, self.offset, self.matrix) for some in features])
+        return np.concatenate(
+            [embedding.project(some, self.offset, self.matrix) for some in features]
+        )
 
 
 def _features(metric: str, sigma: float, landmarks: np.ndarray, lines: np.ndarray) -> np.ndarray:
@@ -76,4 +80,10 @@ def fit(sample: np.ndarray, metric: str, sigma: float, seed: int) -> Embedding:
     placed = (features - offset) @ matrix
     variances, axes = _leading(placed.T @ placed, 0)
     needed = np.searchsorted(np.cumsum(variances), (1 - _LOST_VARIANCE) * variances.sum()) + 1
-    return Embedding(metric, sigma, landmarks, offset, np.ascontiguousarray(matrix @ axes[:, : min(needed, _DIMENSIONS)]))
+    return Embedding(
+        metric,
+        sigma,
+        landmarks,
+        offset,
+        np.ascontiguousarray(matrix @ axes[:, : min(needed, _DIMENSIONS)]),
+    )

@@ -12,7 +12,15 @@ METRICS = ("pdm", "hausdorff", "euclidean")
 INITS = ("kmeans++", "random", "farthest")
 PAPER_K = (300, 200, 200, 200, 300)
 
-_FFCLUST = ("reassign_threshold", "merge_threshold", "published", "refine", "k", "init", "retraction")
+_FFCLUST = (
+    "reassign_threshold",
+    "merge_threshold",
+    "published",
+    "refine",
+    "k",
+    "init",
+    "retraction",
+)
 _APPLIES = {
     "ffclust": ("threshold", *_FFCLUST, "max_diameter"),
     "quickbundles": ("threshold", "points"),
@@ -46,13 +54,17 @@ class Parameters:
     @classmethod
     def checked(cls, **options: Any) -> "Parameters":
         """From the user's options, where None means that one was not given."""
+        if unknown := set(options) - set(_CHECKS):
+            raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
         given = {name: value for name, value in options.items() if value is not None}
         if not given.get("published"):
             given.pop("published", None)
         method = limits.choice("--method", given.get("method", "ffclust"), METHODS)
         for name in given:
             if name not in (*_APPLIES[method], *_ALWAYS):
-                raise InputError(f"{_flag(name)} does not apply to --method {method}. Leave it out.")
+                raise InputError(
+                    f"{_flag(name)} does not apply to --method {method}. Leave it out."
+                )
         values = {name: _CHECKS[name](_flag(name), value) for name, value in given.items()}
         for name in ("reassign_threshold", "merge_threshold"):
             values.setdefault(name, values.get("threshold", cls.threshold))
@@ -60,7 +72,9 @@ class Parameters:
             values = {"k": PAPER_K, "refine": 0} | values
         found = cls(**values)
         if found.published and found.refine:
-            raise InputError("--refine does not apply to --published, which has none. Leave one out.")
+            raise InputError(
+                "--refine does not apply to --published, which has none. Leave one out."
+            )
         if found.k and found.k != found.k[::-1] and not found.published:
             raise InputError(
                 "--k must be symmetric, such as 300,200,200,200,300, because the two ends share a "
@@ -91,7 +105,9 @@ def _codeword_counts(option: str, given: str | Sequence[int]) -> tuple[int, ...]
     except (ValueError, TypeError):
         counts = []
     if len(counts) != len(PAPER_K):
-        raise InputError(f"{option} must be auto, or five numbers such as 300,200,200,200,300, not {given!r}.")
+        raise InputError(
+            f"{option} must be auto, or five numbers such as 300,200,200,200,300, not {given!r}."
+        )
     return tuple(limits.whole(f"Each of {option}", count, 1, limits.CODEWORDS) for count in counts)
 
 

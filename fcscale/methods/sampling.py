@@ -33,4 +33,6 @@ def _span_sample(rows: Rows, count: int, seed: int, span: range) -> Table:
 def sample(engine: Engine, rows: Rows, count: int, seed: int) -> np.ndarray:
     """Up to `count` distinct usable streamlines, in a random order: those of the lowest hashes."""
     task = partial(_span_sample, rows, count, seed)
-    return engine.fold("sample", task, engine.spans(rows.chunks), combine=partial(_lowest, count)).values
+    return engine.fold(
+        "sample", task, engine.spans(rows.chunks), combine=partial(_lowest, count)
+    ).values

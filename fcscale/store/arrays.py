@@ -76,10 +76,14 @@ class Array:
         found = _metadata(place)
         try:
             shape = tuple(int(size) for size in found["shape"])
-            chunks = tuple(int(size) for size in found["chunk_grid"]["configuration"]["chunk_shape"])
+            chunks = tuple(
+                int(size) for size in found["chunk_grid"]["configuration"]["chunk_shape"]
+            )
             layout = found["codecs"], found["chunk_key_encoding"], chunks[1:]
             sound = found["data_type"] == dtype and shape[1:] == row
-            sound &= 0 <= shape[0] <= limits.STREAMLINES and 0 < chunks[0] <= limits.CHUNK_STREAMLINES
+            sound &= (
+                0 <= shape[0] <= limits.STREAMLINES and 0 < chunks[0] <= limits.CHUNK_STREAMLINES
+            )
             sound &= shape[0] <= chunks[0] * limits.CHUNKS
         except (KeyError, TypeError, ValueError, IndexError, OverflowError):
             sound = False

@@ -59,8 +59,14 @@ class Output:
     """Where a result is to go. Making one refuses, before any work, what cannot be written."""
 
     def __init__(
-        self, path: PathLike | Location | None, force: bool, inputs: Iterable[Location] = ()
+        self,
+        path: PathLike | Location | None,
+        force: bool,
+        inputs: Iterable[Location] = (),
+        replace: bool = False,
     ) -> None:
+        """With `replace` a finished store gives way, as with `force`, but a draft still resumes."""
+        self._replaces = force or replace
         self._temporary = None
         if path is None:
             self._temporary = tempfile.TemporaryDirectory(prefix="fcscale-")
@@ -82,7 +88,7 @@ class Output:
                 f"{place}: exists and is not a store of fcscale's, so not even --force replaces "
                 "it. Choose another output."
             )
-        if (read_group(place) or {}).get("complete") and not self.force:
+        if (read_group(place) or {}).get("complete") and not self._replaces:
             raise InputError(f"{place}: exists already. Add --force to replace it.")
 
     @contextmanager
@@ -121,7 +127,8 @@ class Draft:
                 stale = re.fullmatch(re.escape(final.name) + r"\.partial-[0-9a-f]{16}", name)
                 if stale and name != self.place.name:
                     final.sibling(name).remove()
-        resumes = (read_group(self.place) or {}).get("job") == job and not output.force
+        earlier = read_group(self.place) or {}
+        resumes = earlier.get("job") == job and not earlier.get("complete") and not output.force
         write_group(self.place, self._head | {"complete": False})
         if not resumes:
             for name in self.place.names():
@@ -162,14 +169,18 @@ class Draft:
 
     def commit(self, attributes: dict[str, Any]) -> None:
         versions = {"fcscale": __version__, "python": platform.python_version()}
-        versions |= {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
+        versions |= {
+            name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules
+        }
         run = {"timings": self.timings, "resumed": self.resumed, "warnings": self.warnings}
         self._confirm()
         for name in self.scratch.place.names():  # checkpoints go before the files that they rest on
             if name.startswith("done-"):
                 (self.scratch.place / name).remove()
         self.scratch.place.remove()
-        write_group(self.place, self._head | {"complete": True} | attributes | run | {"versions": versions})
+        write_group(
+            self.place, self._head | {"complete": True} | attributes | run | {"versions": versions}
+        )
         if not self._final.is_url:
             self._move_in()
 

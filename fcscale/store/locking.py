@@ -14,12 +14,16 @@ from fcscale.errors import FcscaleError, InputError
 from fcscale.location import Location, cause
 
 _RENEW_SECONDS = 10
-_STALE_SECONDS = 60
+STALE_SECONDS = 60
 _SETTLE_SECONDS = 0.2  # lets the later of two simultaneous claims overwrite the earlier
 
 
-def _busy(output: Location, more: str = "") -> InputError:
-    return InputError(
+class BusyError(InputError):
+    pass
+
+
+def _busy(output: Location, more: str = "") -> BusyError:
+    return BusyError(
         f"{output}: another run is writing it. Wait for that run, or choose another output.{more}"
     )
 
@@ -80,7 +84,7 @@ def _is_alive(holder: dict) -> bool:
 
     if holder.get("host") == socket.gethostname() and not psutil.pid_exists(holder.get("pid", 0)):
         return False
-    return time.time() - holder.get("time", 0) < _STALE_SECONDS
+    return time.time() - holder.get("time", 0) < STALE_SECONDS
 
 
 @contextmanager
@@ -106,7 +110,7 @@ def _lease(file: Location, output: Location) -> Iterator[Callable[[], None]]:
             raise FcscaleError(f"{output}: another run has taken it over, so this one stops.")
 
     if _is_alive(_holder(file)):
-        raise _busy(output, f" If that run has died, its claim ends within {_STALE_SECONDS} s.")
+        raise _busy(output, f" If that run has died, its claim ends within {STALE_SECONDS} s.")
     try:
         claim()
     except OSError as error:

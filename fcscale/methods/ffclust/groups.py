@@ -38,7 +38,9 @@ def table_of(keys: np.ndarray) -> KeyTable:
     return KeyTable(keys, 2 * np.arange(len(keys)))
 
 
-def _by_key(keys: Array, index: int, lines: object, usable: np.ndarray, table: KeyTable) -> np.ndarray:
+def _by_key(
+    keys: Array, index: int, lines: object, usable: np.ndarray, table: KeyTable
+) -> np.ndarray:
     return table.matches(keys.read_chunk(index))
 
 
@@ -49,5 +51,13 @@ def large_groups(job: Job, keys: Array) -> Groups:
     partitions = shuffle(engine, "group", counted, _NO_COUNTS, 0, len(keys))
     large = np.sort(np.concatenate(engine.map("groups", _large_keys, partitions)))
     table = engine.task("key table", partial(table_of, large))
-    sums = tally(engine, "group sums", job.rows, len(large), partial(_by_key, keys), table, backend=engine.backend)
+    sums = tally(
+        engine,
+        "group sums",
+        job.rows,
+        len(large),
+        partial(_by_key, keys),
+        table,
+        backend=engine.backend,
+    )
     return Groups(large, sums)

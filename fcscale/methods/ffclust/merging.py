@@ -36,7 +36,10 @@ def _as_matches(centroids: np.ndarray, leaders: np.ndarray) -> np.ndarray:
     matches = 2 * (np.cumsum(own, dtype=np.int32) - 1)[leaders]
     others = np.flatnonzero(~own)
     references = planar(centroids[leaders[others]])
-    matches[others] += match_references(centroids[others], np.arange(len(others), dtype=np.int32), references)[0] & 1
+    matches[others] += (
+        match_references(centroids[others], np.arange(len(others), dtype=np.int32), references)[0]
+        & 1
+    )
     return matches
 
 
@@ -54,12 +57,16 @@ def _cover_labels(radius_mm: float, batch: tuple[Clusters, np.ndarray]) -> np.nd
     return cover(clusters.sizes, pairs[central[pairs[:, 0]] == central[pairs[:, 1]]])
 
 
-def merge_by_label(engine: Engine, clusters: Clusters, central: np.ndarray, radius_mm: float) -> np.ndarray:
+def merge_by_label(
+    engine: Engine, clusters: Clusters, central: np.ndarray, radius_mm: float
+) -> np.ndarray:
     """What each cluster merges into, among those of the same central label."""
     batches = _batches(engine, central)
     jobs = [(clusters.take(rows), central[rows]) for rows in batches]
     leaders = np.arange(len(central))
-    for rows, found in zip(batches, engine.map("merge", partial(_cover_labels, radius_mm), jobs), strict=True):
+    for rows, found in zip(
+        batches, engine.map("merge", partial(_cover_labels, radius_mm), jobs), strict=True
+    ):
         leaders[rows] = rows[found]
     return _as_matches(clusters.centroids, leaders)
 
@@ -67,7 +74,9 @@ def merge_by_label(engine: Engine, clusters: Clusters, central: np.ndarray, radi
 def close_pairs(engine: Engine, centroids: np.ndarray, radius_mm: float) -> np.ndarray:
     index = engine.task("index", partial(tree.build, centroids))
     parts = engine.workers
-    pairs = np.concatenate(engine.map("close pairs", partial(_pairs, radius_mm, parts), range(parts), index))
+    pairs = np.concatenate(
+        engine.map("close pairs", partial(_pairs, radius_mm, parts), range(parts), index)
+    )
     if len(pairs) > limits.CLOSE_PAIRS:
         raise _too_many(radius_mm)
     return pairs
@@ -77,7 +86,11 @@ def merge_all(engine: Engine, clusters: Clusters, radius_mm: float) -> np.ndarra
     """What each cluster merges into, whatever its central label: by batches of connected components."""
     leaders = np.arange(len(clusters.sizes))
     pairs = close_pairs(engine, clusters.centroids, radius_mm)
-    batches = [pairs[rows] for rows in _batches(engine, components(len(leaders), pairs)[pairs[:, 0]])]
-    for edges, found in zip(batches, engine.map("merge", partial(cover, clusters.sizes), batches), strict=True):
+    batches = [
+        pairs[rows] for rows in _batches(engine, components(len(leaders), pairs)[pairs[:, 0]])
+    ]
+    for edges, found in zip(
+        batches, engine.map("merge", partial(cover, clusters.sizes), batches), strict=True
+    ):
         leaders[edges] = found[edges]
     return _as_matches(clusters.centroids, leaders)

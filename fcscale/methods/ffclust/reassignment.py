@@ -65,12 +65,18 @@ def _reassign(
     turned = partition.keys[order]
     bounds = run_bounds(turned >> 1)
     keys = turned[bounds[:-1]] >> 1
-    groups = pooled(Clusters(lines, np.ones(len(lines), np.int64)), 2 * order + (turned & 1), bounds)
-    matches = backend.nearest(backend.upload(index), backend.upload(groups.centroids), np.ones(len(keys), bool))
+    groups = pooled(
+        Clusters(lines, np.ones(len(lines), np.int64)), 2 * order + (turned & 1), bounds
+    )
+    matches = backend.nearest(
+        backend.upload(index), backend.upload(groups.centroids), np.ones(len(keys), bool)
+    )
     scratch.save(name, [keys[matches >= 0], matches[matches >= 0]])
 
     members = np.empty(len(lines), np.int32)
-    members[order] = followed(2 * np.repeat(np.arange(len(keys)), groups.sizes) + (turned & 1), matches)
+    members[order] = followed(
+        2 * np.repeat(np.arange(len(keys)), groups.sizes) + (turned & 1), matches
+    )
     gained = no_tallies(large)
     add_members(lines, members, gained)
 
@@ -80,7 +86,9 @@ def _reassign(
     proposed = pooled(groups, 2 * noise, coarse)
     enough = proposed.sizes >= PROPOSE
     return _Outcome(
-        gained, [(keys[stays], groups.take(stays))], [(keys[noise[coarse[:-1]]][enough], proposed.take(enough))]
+        gained,
+        [(keys[stays], groups.take(stays))],
+        [(keys[noise[coarse[:-1]]][enough], proposed.take(enough))],
     )
 
 
@@ -106,17 +114,23 @@ def reassign(job: Job, keys: Array, groups: Groups) -> Candidates:
     pieces = engine.each("small groups", partial(_small_rows, rows, keys), spans, table)
     small = len(rows) - int(large.sizes.sum())
     partitions = shuffle(engine, "reassign", pieces, _NO_ROWS, COARSE_SHIFT + 1, small)
-    index = engine.task("index", partial(engine.backend.index, large.centroids, job.parameters.reassign_threshold))
+    index = engine.task(
+        "index", partial(engine.backend.index, large.centroids, job.parameters.reassign_threshold)
+    )
     task = partial(_reassign, engine.backend, job.draft.scratch, len(groups.keys))
     tasks = [
-        engine.task("reassignment", partial(task, _file(part, len(partitions))), partition, index, gpu=True)
+        engine.task(
+            "reassignment", partial(task, _file(part, len(partitions))), partition, index, gpu=True
+        )
         for part, partition in enumerate(partitions)
     ]
     [outcome] = engine.run("reassignment", [engine.reduced("reassignment", tasks, _combine)])
     staying_keys, staying = _in_key_order(outcome.staying)
     clusters = joined(clusters_of(groups.tallies + outcome.gained), staying)
     proposed = _in_key_order(outcome.proposed)[1]
-    return Candidates(np.r_[groups.keys, staying_keys], *clusters, *proposed, np.array(len(partitions)))
+    return Candidates(
+        np.r_[groups.keys, staying_keys], *clusters, *proposed, np.array(len(partitions))
+    )
 
 
 def _final_table(scratch: Scratch, parts: int, keys: np.ndarray, matches: np.ndarray) -> KeyTable:
@@ -132,5 +146,12 @@ def _write_span(keys: Array, matches: Array, span: range, table: KeyTable) -> No
 
 def write_matches(job: Job, keys: Array, candidates: Candidates, merged_into: np.ndarray) -> None:
     """Follow each streamline from its key to its candidate, and on to what that merged into."""
-    build = partial(_final_table, job.draft.scratch, int(candidates.partitions), candidates.keys, merged_into)
-    job.engine.map("members", partial(_write_span, keys, job.matches), job.spans, job.engine.task("key table", build))
+    build = partial(
+        _final_table, job.draft.scratch, int(candidates.partitions), candidates.keys, merged_into
+    )
+    job.engine.map(
+        "members",
+        partial(_write_span, keys, job.matches),
+        job.spans,
+        job.engine.task("key table", build),
+    )

@@ -14,7 +14,9 @@ from fcscale.methods.job import Job, tally
 REACH = 2  # times the threshold
 
 
-def _nearest(backend: Backend, chunk: int, lines: Any, usable: np.ndarray, index: Any) -> np.ndarray:
+def _nearest(
+    backend: Backend, chunk: int, lines: Any, usable: np.ndarray, index: Any
+) -> np.ndarray:
     return backend.nearest(index, lines, usable)
 
 
@@ -25,7 +27,16 @@ def refine(job: Job, clusters: Clusters) -> Clusters:
     centroids = merged(clusters, merge_all(engine, clusters, parameters.merge_threshold)).centroids
     index = engine.task("index", partial(backend.index, centroids, REACH * parameters.threshold))
     matcher = partial(_nearest, backend)
-    sums = tally(engine, "refinement", job.rows, len(centroids), matcher, index, keep=job.matches, backend=backend)
+    sums = tally(
+        engine,
+        "refinement",
+        job.rows,
+        len(centroids),
+        matcher,
+        index,
+        keep=job.matches,
+        backend=backend,
+    )
     refined = clusters_of(sums)
     refined.sizes[refined.sizes < SMALLEST] = 0
     return refined

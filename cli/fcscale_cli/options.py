@@ -1,0 +1,79 @@
+"""Every option, defined once. Each has the name of the library's argument that it sets."""
+
+from inspect import Parameter
+from typing import Annotated, Any
+
+import typer
+
+
+def _option(name: str, kind: Any, default: Any, metavar: str | None, text: str) -> Parameter:
+    flag = typer.Option(f"--{name.replace('_', '-')}", metavar=metavar, help=text)
+    annotation = Annotated[kind | None if default is None else kind, flag]
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+
+
+def value(name: str, kind: Any, metavar: str, text: str, default: Any = None) -> Parameter:
+    return _option(name, kind, default, metavar, text)
+
+
+def switch(name: str, text: str) -> Parameter:
+    return _option(name, bool, False, None, text)
+
+
+def output(metavar: str, text: str) -> Any:
+    return typer.Option("-o", "--output", metavar=metavar, help=text)
+
+
+def argument(metavar: str, text: str) -> Any:
+    return typer.Argument(metavar=metavar, help=text)
+
+
+QUIET = switch("quiet", "Print only warnings, errors and what was asked for.")
+JSON = switch("json", "Print the result as JSON.")
+FORCE = switch("force", "Replace a finished output, and compute everything anew.")
+SEED = value("seed", int, "N", "Seed of every random choice.", 0)
+SPACE = value("space", str, "ras|lps", "Orientation of a VTK file that does not state its own.")
+CHUNK_SIZE = value("chunk_size", int, "STREAMLINES", "Per chunk. By default, from the memory.")
+DEVICE = value("device", str, "auto|cpu|gpu", "Where Step 1 and the searches run.", "auto")
+WEIGHTS = value("weights", str, "FILE", "One weight per streamline, as SIFT2 writes them.")
+TRANSFORM = value("transform", str, "FILE", "A 4x4 affine, as text, to apply on reading.")
+ALIGN = switch("align", "Register by an affine first, for streamlines that are not in one space.")
+
+COMPUTE = (
+    value("scheduler", str, "WHERE", "threads, local, an address or a scheduler file.", "threads"),
+    value("workers", int, "N", "Workers to start, or to wait for. By default, one per core."),
+    value("memory_limit", str, "SIZE", "Memory per worker, such as 2GB."),
+)
+
+METHOD = (
+    value("method", str, "NAME", "ffclust, quickbundles, quickbundlesx or kmeans.", "ffclust"),
+    value("threshold", float, "MM", "Distance within which streamlines join.  [default: 6]"),
+    value("reassign_threshold", float, "MM", "Threshold of Step 3.  [default: --threshold]"),
+    value("merge_threshold", float, "MM", "Threshold of Step 4.  [default: --threshold]"),
+    switch("published", "Run FFClust with the paper's steps and constants."),
+    value("refine", int, "ROUNDS", "Rounds of refinement.  [default: 2]"),
+    value("k", str, "auto|N,N,N,N,N", "Codewords for each of the five points.  [default: auto]"),
+    value("max_diameter", float, "MM", "Discard clusters that are wider than this."),
+    value("init", str, "NAME", "kmeans++, random or farthest.  [default: kmeans++]"),
+    value("retraction", float, "R", "Move first codewords this share, 0 to 1, to their mean."),
+    value("points", int, "N", "Points per streamline, for QuickBundles.  [default: 12]"),
+    value("metric", str, "NAME", "pdm, hausdorff or euclidean, for kmeans.  [default: pdm]"),
+    value("clusters", int, "N", "Number of clusters, for kmeans."),
+    value("sigma", float, "MM", "Width of PDM's kernel.  [default: 42]"),
+    value("min_length", float, "MM", "Shorter streamlines are noise."),
+    SEED,
+)
+
+EXPORT = (
+    value("labels", str, "FILE", ".npy (noise is -1), or .txt for MRtrix (noise is 0)."),
+    value("centroids", str, "FILE", "The centroids, as .tck, .trk, .trx, .vtp or .bundles."),
+    value("streamlines", str, "FILE", "The original streamlines, each with its label."),
+    value("table", str, "FILE", "A .csv of clusters, or of an atlas's subjects by bundles."),
+    value("split", str, "DIR", "A folder with one file per cluster."),
+    value("format", str, "EXTENSION", "Format of --split.  [default: the source's]"),
+    value("select", str, "0-49,73", "Only these clusters, by number or by name."),
+    value("min_size", int, "N", "Only clusters with at least this many streamlines."),
+    value("reference", str, "IMAGE", "The image whose grid a TRK or TRX takes."),
+    value("subject", str, "NAME", "For an atlas: whose labels or streamlines."),
+    value("source", list[str], "FILE", "The new place of a source that has moved; one per part."),
+)
