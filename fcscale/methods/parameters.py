@@ -50,6 +50,10 @@ class Parameters:
     sigma: float = 42.0  # Siless et al. 2013
     min_length: float = 0.0
     seed: int = 0
+    # FFClust's constants. They are no options; an atlas, whose rows are centroids, sets its own.
+    large: int = 6  # a group of this many takes in smaller ones
+    smallest: int = 3  # a cluster of fewer is noise
+    reach: float = 2.0  # thresholds: how far refinement looks for a centroid
 
     @classmethod
     def checked(cls, **options: Any) -> "Parameters":

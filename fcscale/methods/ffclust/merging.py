@@ -8,7 +8,6 @@ from fcscale import limits
 from fcscale.compute.engine import Engine
 from fcscale.errors import InputError
 from fcscale.kernels import tree
-from fcscale.kernels.graph import components
 from fcscale.kernels.streamline import match_references, planar
 from fcscale.kernels.tallies import Clusters
 from fcscale.methods.ffclust.cliques import cover
@@ -16,18 +15,20 @@ from fcscale.methods.ffclust.cliques import cover
 _CENTROIDS_PER_TASK = 50_000
 
 
-def _too_many(radius_mm: float) -> InputError:
-    return InputError(
-        f"Over {limits.CLOSE_PAIRS:,} pairs of centroids, the limit, are within {radius_mm:g} mm "
-        "of each other. Lower the threshold."
-    )
-
-
-def _pairs(radius_mm: float, parts: int, part: int, index: tree.Tree) -> np.ndarray:
-    pairs = tree.close_pairs(index, radius_mm, limits.CLOSE_PAIRS, part, parts)
-    if pairs is None:
-        raise _too_many(radius_mm)
+def within_limit(pairs: np.ndarray | None, radius_mm: float) -> np.ndarray:
+    """Refuse a graph that is past the limit, and return one that is not."""
+    if pairs is None or len(pairs) > limits.CLOSE_PAIRS:
+        raise InputError(
+            f"Over {limits.CLOSE_PAIRS:,} pairs of centroids, the limit, are within {radius_mm:g} mm "
+            "of each other. Lower the threshold."
+        )
     return pairs
+
+
+def close_pairs(radius_mm: float, parts: int, part: int, index: tree.Tree) -> np.ndarray:
+    return within_limit(
+        tree.close_pairs(index, radius_mm, limits.CLOSE_PAIRS, part, parts), radius_mm
+    )
 
 
 def _as_matches(centroids: np.ndarray, leaders: np.ndarray) -> np.ndarray:
@@ -43,7 +44,7 @@ def _as_matches(centroids: np.ndarray, leaders: np.ndarray) -> np.ndarray:
     return matches
 
 
-def _batches(engine: Engine, owners: np.ndarray) -> list[np.ndarray]:
+def batches(engine: Engine, owners: np.ndarray) -> list[np.ndarray]:
     """The indices of `owners` in a few batches, with all that share an owner in the same one."""
     count = -(-len(owners) // (_CENTROIDS_PER_TASK * engine.workers)) * engine.workers
     count = max(count, 2 * engine.is_cluster)
@@ -53,7 +54,7 @@ def _batches(engine: Engine, owners: np.ndarray) -> list[np.ndarray]:
 
 def _cover_labels(radius_mm: float, batch: tuple[Clusters, np.ndarray]) -> np.ndarray:
     clusters, central = batch
-    pairs = _pairs(radius_mm, 1, 0, tree.build(clusters.centroids))
+    pairs = close_pairs(radius_mm, 1, 0, tree.build(clusters.centroids))
     return cover(clusters.sizes, pairs[central[pairs[:, 0]] == central[pairs[:, 1]]])
 
 
@@ -61,36 +62,11 @@ def merge_by_label(
     engine: Engine, clusters: Clusters, central: np.ndarray, radius_mm: float
 ) -> np.ndarray:
     """What each cluster merges into, among those of the same central label."""
-    batches = _batches(engine, central)
-    jobs = [(clusters.take(rows), central[rows]) for rows in batches]
+    members = batches(engine, central)
+    jobs = [(clusters.take(rows), central[rows]) for rows in members]
     leaders = np.arange(len(central))
     for rows, found in zip(
-        batches, engine.map("merge", partial(_cover_labels, radius_mm), jobs), strict=True
+        members, engine.map("merge", partial(_cover_labels, radius_mm), jobs), strict=True
     ):
         leaders[rows] = rows[found]
-    return _as_matches(clusters.centroids, leaders)
-
-
-def close_pairs(engine: Engine, centroids: np.ndarray, radius_mm: float) -> np.ndarray:
-    index = engine.task("index", partial(tree.build, centroids))
-    parts = engine.workers
-    pairs = np.concatenate(
-        engine.map("close pairs", partial(_pairs, radius_mm, parts), range(parts), index)
-    )
-    if len(pairs) > limits.CLOSE_PAIRS:
-        raise _too_many(radius_mm)
-    return pairs
-
-
-def merge_all(engine: Engine, clusters: Clusters, radius_mm: float) -> np.ndarray:
-    """What each cluster merges into, whatever its central label: by batches of connected components."""
-    leaders = np.arange(len(clusters.sizes))
-    pairs = close_pairs(engine, clusters.centroids, radius_mm)
-    batches = [
-        pairs[rows] for rows in _batches(engine, components(len(leaders), pairs)[pairs[:, 0]])
-    ]
-    for edges, found in zip(
-        batches, engine.map("merge", partial(cover, clusters.sizes), batches), strict=True
-    ):
-        leaders[edges] = found[edges]
     return _as_matches(clusters.centroids, leaders)

@@ -4,12 +4,12 @@ from functools import partial
 from typing import Any
 
 from fcscale.kernels.keys import CENTRAL_SHIFT
-from fcscale.kernels.tallies import Clusters, joined, merged
+from fcscale.kernels.tallies import Clusters, merged
 from fcscale.methods.ffclust.groups import Groups, large_groups
 from fcscale.methods.ffclust.merging import merge_by_label
 from fcscale.methods.ffclust.points import label_points
 from fcscale.methods.ffclust.reassignment import Candidates, reassign, write_matches
-from fcscale.methods.ffclust.refinement import refine
+from fcscale.methods.ffclust.refinement import refine, with_proposals
 from fcscale.methods.job import Job
 from fcscale.store.arrays import Array
 
@@ -23,7 +23,7 @@ def run(job: Job) -> tuple[Clusters, dict[str, Any]]:
     del groups  # its tallies are the largest thing held
     clusters = job.cluster_stage("merging", lambda: _merge(job, keys, candidates))
     for number in range(1, job.parameters.refine + 1):
-        clusters = job.cluster_stage(f"refinement {number}", partial(refine, job, clusters))
+        clusters = job.cluster_stage(f"refinement {number}", partial(refine, job, clusters, number))
     return clusters, {"k": [len(codebook) for codebook in codebooks]}
 
 
@@ -33,6 +33,8 @@ def _merge(job: Job, keys: Array, candidates: Candidates) -> Clusters:
     merged_into = merge_by_label(job.engine, clusters, central, job.parameters.merge_threshold)
     clusters = merged(clusters, merged_into)
     if job.parameters.refine:
-        return joined(clusters, Clusters(candidates.proposed_centroids, candidates.proposed_sizes))
+        return with_proposals(
+            job, clusters, Clusters(candidates.proposed_centroids, candidates.proposed_sizes)
+        )
     write_matches(job, keys, candidates, merged_into)
     return clusters

@@ -16,7 +16,7 @@ from fcscale.store.layout import Rows
 
 LLOYD_ROUNDS = 15
 # With --k auto, a codeword for each so many occupied cells of 2T, up to the paper's K.
-CELLS_PER_CODEWORD = (3.0, 3.0, 3.0, 3.0, 3.0)
+CELLS_PER_CODEWORD = 1.0
 
 
 def _span_histograms(backend: Backend, rows: Rows, cell_mm: float, span: range) -> list[Histogram]:
@@ -32,7 +32,7 @@ def histograms(engine: Engine, rows: Rows, cell_mm: float, blind: bool) -> list[
 
 def auto_k(histogram: Histogram, mark: int) -> int:
     occupied = len(histogram.coarser(max(0, 2 - histogram.doublings)).keys)
-    return min(PAPER_K[mark], int(np.ceil(occupied / CELLS_PER_CODEWORD[mark])))
+    return min(PAPER_K[mark], int(np.ceil(occupied / CELLS_PER_CODEWORD)))
 
 
 def fit_codebook(

@@ -25,8 +25,6 @@ from fcscale.store.arrays import Array
 from fcscale.store.draft import Scratch
 from fcscale.store.layout import Rows
 
-SMALLEST = 3  # streamlines in a cluster
-PROPOSE = 3
 _NO_ROWS = Table(np.empty(0, np.int64), np.empty((0, COORDINATES), np.float32))
 
 
@@ -58,7 +56,13 @@ def _small_rows(rows: Rows, keys: Array, span: range, large: KeyTable) -> Table:
 
 
 def _reassign(
-    backend: Backend, scratch: Scratch, large: int, name: str, partition: Table, index: Any
+    backend: Backend,
+    scratch: Scratch,
+    large: int,
+    smallest: int,
+    name: str,
+    partition: Table,
+    index: Any,
 ) -> _Outcome:
     lines = partition.values.reshape(-1, POINTS, 3)
     order = np.argsort(partition.keys)
@@ -80,11 +84,11 @@ def _reassign(
     gained = no_tallies(large)
     add_members(lines, members, gained)
 
-    stays = (matches < 0) & (groups.sizes >= SMALLEST)
+    stays = (matches < 0) & (groups.sizes >= smallest)
     noise = np.flatnonzero((matches < 0) & ~stays)
     coarse = run_bounds(keys[noise] >> COARSE_SHIFT)
     proposed = pooled(groups, 2 * noise, coarse)
-    enough = proposed.sizes >= PROPOSE
+    enough = proposed.sizes >= smallest
     return _Outcome(
         gained,
         [(keys[stays], groups.take(stays))],
@@ -117,7 +121,9 @@ def reassign(job: Job, keys: Array, groups: Groups) -> Candidates:
     index = engine.task(
         "index", partial(engine.backend.index, large.centroids, job.parameters.reassign_threshold)
     )
-    task = partial(_reassign, engine.backend, job.draft.scratch, len(groups.keys))
+    task = partial(
+        _reassign, engine.backend, job.draft.scratch, len(groups.keys), job.parameters.smallest
+    )
     tasks = [
         engine.task(
             "reassignment", partial(task, _file(part, len(partitions))), partition, index, gpu=True
