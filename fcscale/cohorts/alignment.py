@@ -1,5 +1,7 @@
 """Affine registration of sets of streamlines, by iterating between matches under dME and a fit."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -18,6 +20,8 @@ _GROUP_ROUNDS = 2
 _TEMPLATE = 12_000
 _STIFFNESS = 1e-3  # holds an axis along which the streamlines have no extent
 _DECIMALS = 6  # so that the last bits of a linear solver do not reach the labels
+
+Landmarks = Callable[[], np.ndarray]  # loads a subject's, so that no process holds everyone's
 
 
 class _Cloud:
@@ -112,23 +116,27 @@ def register(moving: np.ndarray, fixed: np.ndarray) -> np.ndarray:
     return matrix
 
 
+def _to_one(load: Landmarks, fixed: np.ndarray) -> np.ndarray:
+    return register(load(), fixed)
+
+
 def _to_others(
-    job: tuple[int, np.ndarray, np.ndarray], template: tuple[np.ndarray, np.ndarray]
+    job: tuple[int, Landmarks, np.ndarray], template: tuple[np.ndarray, np.ndarray]
 ) -> np.ndarray:
-    (own, landmarks, matrix), (lines, owners) = job, template
-    found = _iterate(_Cloud(landmarks), _Cloud(lines[owners != own]), matrix, _POLISH)[1]
+    (own, load, matrix), (lines, owners) = job, template
+    found = _iterate(_Cloud(load()), _Cloud(lines[owners != own]), matrix, _POLISH)[1]
     # Everyone moves at once, so each goes only as far as leaves the others their share of the way.
     share = np.mean(owners != own)
     return share * found + (1 - share) * matrix
 
 
 def _template(
-    subjects: list[np.ndarray], matrices: list[np.ndarray]
+    subjects: Sequence[Landmarks], matrices: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each subject's first landmarks in the common space, taken in turns, and whose each is."""
     each = -(-_TEMPLATE // len(subjects))
     parts = [
-        transformed(lines[:each], matrix) for lines, matrix in zip(subjects, matrices, strict=True)
+        transformed(load()[:each], matrix) for load, matrix in zip(subjects, matrices, strict=True)
     ]
     order = np.argsort(np.concatenate([np.arange(len(part)) for part in parts]), kind="stable")
     return np.concatenate(parts)[order], np.repeat(np.arange(len(parts)), list(map(len, parts)))[
@@ -136,19 +144,16 @@ def _template(
     ]
 
 
-def register_group(engine: Engine, subjects: list[np.ndarray]) -> list[np.ndarray]:
-    """For each subject's landmarks, the affine into a space that is the mean of theirs."""
-    if len(subjects) < 2:
-        return [np.eye(4)] * len(subjects)
-    sizes = np.array([moments(lines)[1] for lines in subjects])
-    typical = min(
-        range(len(subjects)), key=lambda i: (-len(subjects[i]), abs(sizes[i] - np.median(sizes)))
-    )
-    matrices = engine.map("align", register, subjects, engine.shared(subjects[typical]))
+def register_group(engine: Engine, subjects: Sequence[Landmarks], typical: int) -> list[np.ndarray]:
+    """For each of two or more subjects, the affine into a space that is the mean of theirs."""
+    matrices = engine.map("align", _to_one, subjects, engine.task("landmarks", subjects[typical]))
     for _ in range(_GROUP_ROUNDS):
         jobs = list(zip(range(len(subjects)), subjects, matrices, strict=True))
         matrices = engine.map(
-            "align", _to_others, jobs, engine.shared(_template(subjects, matrices))
+            "align",
+            _to_others,
+            jobs,
+            engine.task("template", partial(_template, subjects, matrices)),
         )
     to_mean = np.mean([np.linalg.inv(matrix) for matrix in matrices], axis=0)
     return [(to_mean @ matrix).round(_DECIMALS) + 0.0 for matrix in matrices]
