@@ -9,6 +9,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -33,6 +34,14 @@ _LANES = _LanesType()
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _FLOATS)
+
+
+def aligned(values: np.ndarray) -> np.ndarray:
+    """A float32 copy that starts on a cache line, so that no load of 16 spans two."""
+    room = np.empty(values.size + WIDTH, np.float32)
+    copy = room[-room.ctypes.data // 4 % WIDTH :][: values.size].reshape(values.shape)
+    copy[:] = values
+    return copy
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
@@ -63,6 +72,20 @@ def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
         builder.store(args[2], _pointer(context, builder, array, *args[:2]), align=4)
 
     return types.void(array, types.int64, _LANES), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to fetch the cache line at `offset` in the flattened array. Any offset is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])  # to read, to keep, as data
+
+    return types.void(array, types.int64), generate
 
 
 @intrinsic

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fcscale.kernels.jit import inline, kernel
+from fcscale.kernels.lanes import prefetch
 from fcscale.kernels.streamline import COORDINATES, LAST, POINTS
 
 STEPS_PER_MM = np.float32(1 << 14)
 TALLY = COORDINATES + 1
+_AHEAD = 4  # streamlines whose tallies are on their way from memory
 
 
 class Clusters(NamedTuple):
@@ -55,6 +57,9 @@ def add_members(lines: np.ndarray, matches: np.ndarray, tallies: np.ndarray) -> 
     """Add each streamline to the tally that it matches, turned as the match says."""
     flat = lines.reshape(len(lines), COORDINATES)
     for row in range(len(lines)):
+        coming = matches[min(row + _AHEAD, len(lines) - 1)] >> 1
+        for at in range(0, TALLY, 8):
+            prefetch(tallies, coming * TALLY + at)
         if matches[row] >= 0:
             _add(flat, row, matches[row] & 1, 1, tallies, matches[row] >> 1)
 

@@ -10,6 +10,7 @@ import math
 import mmap
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -176,6 +177,18 @@ class Array:
         if len(blocks) == 1:
             return blocks[0]
         return np.concatenate([np.empty((0, *self.shape[1:]), self.dtype), *blocks])
+
+    def read_span(self, span: range) -> np.ndarray:
+        return self.read(slice(span.start * self.chunk, min(span.stop * self.chunk, len(self))))
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        """Rows that rise."""
+        out = np.empty((len(rows), *self.shape[1:]), self.dtype)
+        chunks = rows // self.chunk
+        for begin, end in pairwise(np.flatnonzero(np.diff(chunks, prepend=-1, append=-1))):
+            within = rows[begin:end] % self.chunk
+            np.take(self.read_chunk(int(chunks[begin])), within, 0, out[begin:end], "clip")
+        return out
 
 
 class Appender:

@@ -23,7 +23,7 @@ class Groups(NamedTuple):
 
 
 def _count_keys(keys: Array, span: range) -> Table:
-    turned = keys.read(slice(span.start * keys.chunk, min(span.stop * keys.chunk, len(keys))))
+    turned = keys.read_span(span)
     distinct, counts = np.unique(turned[turned >= 0] >> 1, return_counts=True)
     return Table(distinct, counts[:, None])
 

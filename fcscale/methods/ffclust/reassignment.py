@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fcscale.compute.shuffle import Table, shuffle, stacked
+from fcscale.compute.shuffle import Table, shuffle
 from fcscale.kernels.backend import Backend
 from fcscale.kernels.keys import COARSE_SHIFT, KeyTable
 from fcscale.kernels.streamline import COORDINATES, POINTS
@@ -46,13 +46,9 @@ class _Outcome(NamedTuple):
 
 
 def _small_rows(rows: Rows, keys: Array, span: range, large: KeyTable) -> Table:
-    tables = [_NO_ROWS]
-    for index in span:
-        turned = keys.read_chunk(index)
-        small = np.flatnonzero((turned >= 0) & (large.matches(turned) < 0))
-        lines = rows.streamlines.read_chunk(index).reshape(-1, COORDINATES)
-        tables.append(Table(turned[small], np.take(lines, small, axis=0)))
-    return stacked(tables)
+    turned = keys.read_span(span)
+    small = np.flatnonzero((turned >= 0) & (large.matches(turned) < 0))
+    return Table(turned[small], rows.streamlines.take(small + span.start * keys.chunk).reshape(-1, COORDINATES))
 
 
 def _reassign(
