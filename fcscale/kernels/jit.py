@@ -53,8 +53,11 @@ def kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """A part of other kernels, which LLVM always inlines into them."""
-    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    """A part of other kernels, which LLVM always inlines into them.
+
+    It cannot allocate, and so spares the atomic reference count on each array that it is given.
+    """
+    return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
 
 
 class _CompileNotice(event.Listener):

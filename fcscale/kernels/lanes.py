@@ -19,6 +19,7 @@ WIDTH = 16
 
 _INT = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
+_BITS = ir.IntType(WIDTH)
 _INTS = ir.VectorType(_INT, WIDTH)
 
 
@@ -120,9 +121,22 @@ def _reduce(builder: Any, name: str, lanes: Any) -> Any:
     return builder.bitcast(bits, ir.FloatType())
 
 
-def _mask_equal(builder: Any, a: Any, b: Any) -> Any:
-    mask = builder.bitcast(builder.fcmp_ordered("==", a, b), ir.IntType(WIDTH))
-    return builder.zext(builder.cttz(mask, ir.IntType(1)(0)), ir.IntType(64))
+def _mask(builder: Any, test: str, a: Any, b: Any) -> Any:
+    return builder.zext(builder.bitcast(builder.fcmp_ordered(test, a, b), _BITS), ir.IntType(64))
+
+
+@intrinsic
+def least_lane(_: Any, lanes: Any, mask: Any) -> Any:
+    """Of the lanes whose bit is set, one that is the smallest but for the last four bits."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        chosen = builder.bitcast(builder.trunc(args[1], _BITS), ir.VectorType(ir.IntType(1), WIDTH))
+        high = builder.and_(builder.bitcast(args[0], _INTS), _INTS([-WIDTH] * WIDTH))
+        numbered = builder.select(chosen, builder.or_(high, _INTS(list(range(WIDTH)))), _INTS([2**31 - 1] * WIDTH))
+        least = _call(builder, "llvm.vector.reduce.smin.v16i32", _INT, numbered)
+        return builder.zext(builder.and_(least, _INT(WIDTH - 1)), ir.IntType(64))
+
+    return types.int64(_LANES, types.int64), generate
 
 
 where_less = _operation(_LANES, 4, _where_less)  # `yes` where a < b, else `no`
@@ -132,7 +146,8 @@ root = _operation(_LANES, 1, lambda builder, a: _call(builder, "llvm.sqrt.v16f32
 # The largest and the smallest lane, of lanes that are not negative.
 largest = _operation(types.float32, 1, lambda builder, a: _reduce(builder, "smax", a))
 smallest = _operation(types.float32, 1, lambda builder, a: _reduce(builder, "smin", a))
-first_equal = _operation(types.int64, 2, _mask_equal)  # the first lane in which a == b, or 16
+# A bit for each lane in which a <= b.
+at_most = _operation(types.int64, 2, lambda builder, a, b: _mask(builder, "<=", a, b))
 
 
 def _define(symbol: Any, build: Callable[..., Any]) -> None:

@@ -13,14 +13,13 @@ from fcscale.kernels.jit import inline, kernel
 from fcscale.kernels.lanes import (
     WIDTH,
     aligned,
-    first_equal,
+    at_most,
+    least_lane,
     load,
     maximum,
     prefetch,
-    smallest,
     splat,
     store,
-    where_less,
 )
 from fcscale.kernels.streamline import (
     COORDINATES,
@@ -173,33 +172,29 @@ def _leaf_bounds(leaves, leaf, query):  # type: ignore[no-untyped-def]
 
 
 @inline
-def _without(bounds, lane, numbers):  # type: ignore[no-untyped-def]
-    """`bounds` with one lane raised to infinity."""
-    off = numbers - splat(lane)
-    return where_less(off * off, splat(0.5), splat(np.inf), bounds)
-
-
-_LANE_NUMBERS = np.arange(WIDTH, dtype=np.float32)
+def _enter(boxes, levels, query, pending, walk, level, node):  # type: ignore[no-untyped-def]
+    """`walk` holds, for each level, the node and a bit for each child that is not yet visited."""
+    walk[0, np.uint64(level)], walk[1, np.uint64(level)] = node, -1
+    store(pending, level * WIDTH, _box_bounds(boxes, levels[np.uint64(level)] + node, query))
 
 
 @inline
-def _next_leaf(boxes, levels, query, limit, pending, nodes, level, numbers):  # type: ignore[no-untyped-def]
-    """Walk on, nearest child first, to a leaf whose box is within `limit`: (leaf or -1, level)."""
+def _next_leaf(boxes, levels, query, limit, pending, walk, level):  # type: ignore[no-untyped-def]
+    """Walk on, nearest child first, to a leaf whose box is within `limit`. Return it, or -1."""
     while level < len(levels):
         bounds = load(pending, level * WIDTH)
-        least = smallest(bounds)
-        if not least <= limit:
+        left = walk[1, np.uint64(level)] & at_most(bounds, splat(limit))
+        if left == 0:
             level += 1
             continue
-        lane = first_equal(bounds, splat(least))
-        store(pending, level * WIDTH, _without(bounds, lane, numbers))
-        child = nodes[np.uint64(level)] * WIDTH + lane
+        lane = least_lane(bounds, left)
+        walk[1, np.uint64(level)] = left ^ (1 << lane)
+        child = walk[0, np.uint64(level)] * WIDTH + lane
         if level == 0:
-            return child, 0
+            return child
         level -= 1
-        nodes[np.uint64(level)] = child
-        store(pending, level * WIDTH, _box_bounds(boxes, levels[np.uint64(level)] + child, query))
-    return -1, level
+        _enter(boxes, levels, query, pending, walk, level, child)
+    return -1
 
 
 @kernel
@@ -222,36 +217,33 @@ def search(
     matches = np.full(len(lines), -1, np.int32)
     squares = np.full(len(lines), limit, np.float32)
     query = np.zeros((2, PLANAR), np.float32)
-    pending = np.empty((_DEPTH, WIDTH), np.float32)
-    nodes = np.zeros(_DEPTH, np.int64)
-    numbers = load(_LANE_NUMBERS, 0)
+    pending, walk = np.empty((_DEPTH, WIDTH), np.float32), np.zeros((2, _DEPTH), np.int64)
     top = len(levels) - 1
     for step, row in enumerate(rows):
         coming = rows[min(step + 2, len(rows) - 1)]
         for at in range(0, PLANAR + 1, WIDTH):
             prefetch(lines, coming * COORDINATES + at)
-        turn = put_both_ways(lines, row, query)
+        turn = put_both_ways(lines, np.uint64(row), query)
         best, match = limit, -1
         passed = skip[row] if len(skip) else -1
-        store(pending, top * WIDTH, _box_bounds(boxes, levels[top], query))
-        leaf, level = _next_leaf(boxes, levels, query, best, pending, nodes, top, numbers)
+        _enter(boxes, levels, query, pending, walk, top, 0)
+        leaf = _next_leaf(boxes, levels, query, best, pending, walk, top)
         while leaf >= 0:
             bounds = _leaf_bounds(leaves, leaf, query)
-            least = smallest(bounds)
-            while least <= best:
-                lane = first_equal(bounds, splat(least))
+            left = at_most(bounds, splat(best))
+            while left:
+                lane = least_lane(bounds, left)
                 entry = entries[np.uint64(leaf * WIDTH + lane)]
                 square = one_way(query, entry & 1, centroids, entry >> 1)
                 better = square < best or (square == best and entry < match)
-                if better and len(penalty):
+                if len(penalty) and better:
                     a, b = line_lengths[row], penalty[entry >> 1, 0]
                     unequal = (abs(a - b) / max(a, b) + 1.0) ** 2 - 1.0 if a != b else 0.0
                     better = np.sqrt(square) + unequal < penalty[entry >> 1, 1]
                 if better and entry >> 1 != passed:
                     best, match = square, entry
-                bounds = _without(bounds, lane, numbers)
-                least = smallest(bounds)
-            leaf, level = _next_leaf(boxes, levels, query, best, pending, nodes, level, numbers)
+                left = (left ^ (1 << lane)) & at_most(bounds, splat(best))
+            leaf = _next_leaf(boxes, levels, query, best, pending, walk, 0)
         if match >= 0:
             matches[row], squares[row] = match ^ turn, best
     return matches, squares
@@ -261,9 +253,7 @@ def search(
 def _pairs(tree: Tree, begin: int, end: int, limit: np.float32, out: np.ndarray) -> int:
     centroids, entries, leaves, boxes, levels = tree
     query = np.zeros((2, PLANAR), np.float32)
-    pending = np.empty((_DEPTH, WIDTH), np.float32)
-    nodes = np.zeros(_DEPTH, np.int64)
-    numbers = load(_LANE_NUMBERS, 0)
+    pending, walk = np.empty((_DEPTH, WIDTH), np.float32), np.zeros((2, _DEPTH), np.int64)
     top = len(levels) - 1
     count = 0
     for own in entries[begin:end]:
@@ -275,24 +265,23 @@ def _pairs(tree: Tree, begin: int, end: int, limit: np.float32, out: np.ndarray)
                 value = centroids[row, axis * POINTS + point]
                 query[0, axis * POINTS + point] = value
                 query[1, axis * POINTS + LAST - point] = value
-        store(pending, top * WIDTH, _box_bounds(boxes, levels[top], query))
-        leaf, level = _next_leaf(boxes, levels, query, limit, pending, nodes, top, numbers)
+        _enter(boxes, levels, query, pending, walk, top, 0)
+        leaf = _next_leaf(boxes, levels, query, limit, pending, walk, top)
         while leaf >= 0:
             bounds = _leaf_bounds(leaves, leaf, query)
-            least = smallest(bounds)
-            while least <= limit:
-                lane = first_equal(bounds, splat(least))
+            left = at_most(bounds, splat(limit))
+            while left:
+                lane = least_lane(bounds, left)
+                left ^= 1 << lane
                 entry = entries[leaf * WIDTH + lane]
                 other, flip = entry >> 1, entry & 1
-                if other > row and one_way(query, flip, centroids, other) < limit:
-                    # A pair that is close both ways round is reported once.
-                    if flip == 0 or not one_way(query, 0, centroids, other) < limit:
-                        if count < len(out):
-                            out[count, 0], out[count, 1] = row, other
-                        count += 1
-                bounds = _without(bounds, lane, numbers)
-                least = smallest(bounds)
-            leaf, level = _next_leaf(boxes, levels, query, limit, pending, nodes, level, numbers)
+                close = other > row and one_way(query, flip, centroids, other) < limit
+                # A pair that is close both ways round is reported once.
+                if close and (flip == 0 or not one_way(query, 0, centroids, other) < limit):
+                    if count < len(out):
+                        out[count, 0], out[count, 1] = row, other
+                    count += 1
+            leaf = _next_leaf(boxes, levels, query, limit, pending, walk, 0)
         if count > len(out):
             break
     return count
