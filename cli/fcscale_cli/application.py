@@ -50,7 +50,7 @@ def _failure(error: BaseException) -> tuple[str, int]:
         return f"{where}{error.strerror or error}.{advice}", FAILED
     if isinstance(error, MemoryError):
         return (
-            "Out of memory. Run the same command with fewer --workers, or a --memory-limit.",
+            "Out of memory. Try fewer --workers, a --memory-limit or a smaller --chunk-size.",
             FAILED,
         )
     return "Interrupted. The same command resumes where it can.", FAILED

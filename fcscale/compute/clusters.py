@@ -188,8 +188,8 @@ def engine_on(
     marked = [name for name, worker in workers.items() if worker["resources"].get(GPU, 0) >= 1]
     if resources.device == "cpu" or (own and not marked):
         return engine
-    lacks = client.run(devices.worker_lacks, workers=marked) if marked else {}
-    reasons = [f"on worker {name}, {why}" for name, why in lacks.items() if why]
+    found = client.run(devices.worker_memory, workers=marked) if marked else {}
+    reasons = [f"on worker {name}, {why}" for name, why in found.items() if isinstance(why, str)]
     if reasons or not marked:
         unmarked = f'no worker is marked as having a device (start it with --resources "{GPU}=1")'
         devices.fall_back(resources.device, reasons[0] if reasons else unmarked)
@@ -197,4 +197,5 @@ def engine_on(
         from fcscale.kernels.cuda.backend import Cuda
 
         engine.backend, engine.device = Cuda(), "gpu"
+        engine.memory = min(engine.memory, *found.values())
     return engine

@@ -37,15 +37,14 @@ def missing(packages: tuple[str, ...] = ("cupy", "dask_cuda")) -> list[str]:
     return lacks
 
 
-def worker_lacks() -> str | None:
-    """On a worker that is marked as having a GPU: why it cannot run the kernels, if it cannot."""
+def worker_memory() -> int | str:
+    """On a worker that is marked as having a GPU: its free bytes, or why it cannot run the kernels."""
     from fcscale.kernels.cuda import runtime
 
     try:
-        runtime.current()
+        return runtime.current().free_bytes()
     except Exception as error:  # CuPy, NVRTC and the driver each have exceptions of their own
         return "; ".join(missing(("cupy",))) or f"the kernels cannot be loaded ({cause(error)})"
-    return None
 
 
 def fall_back(device: str, why: str) -> None:

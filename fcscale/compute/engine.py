@@ -18,6 +18,7 @@ from fcscale import progress
 from fcscale.kernels.backend import Backend, Cpu
 
 CHUNK_STREAMLINES = 32_768  # 8 MB: larger chunks are no faster, and smaller ones mean more files
+GPU_CHUNK_STREAMLINES = 131_072  # a device needs more work at a time to be kept busy
 _LARGEST_PARTITION = 128 << 20
 _PARTITIONS_IN_MEMORY = 16  # leaves room for a shuffle's copies and for the centroids
 _LONGEST_SPAN = 32  # chunks: bounds the work that a lost worker takes with it
@@ -37,7 +38,7 @@ class Engine:
     """Runs graphs on threads. `clusters.ClusterEngine` runs the same graphs on a cluster."""
 
     workers: int
-    memory: int  # bytes per worker
+    memory: int  # bytes per worker, or on the smallest device if that is less
     backend: Backend = Cpu()  # noqa: RUF009
     device: str = "cpu"
     scheduler: str = "threads"
@@ -54,7 +55,8 @@ class Engine:
     @property
     def chunk_size(self) -> int:
         """Streamlines per chunk, unless the user says otherwise: a quarter of a partition at most."""
-        return min(CHUNK_STREAMLINES, 1 << (self.partition_bytes // 1024).bit_length() - 1)
+        most = GPU_CHUNK_STREAMLINES if self.device == "gpu" else CHUNK_STREAMLINES
+        return min(most, 1 << (self.partition_bytes // 1024).bit_length() - 1)
 
     def describe(self) -> dict[str, Any]:
         return {"device": self.device, "scheduler": self.scheduler, "workers": self.workers}

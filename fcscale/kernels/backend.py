@@ -18,7 +18,7 @@ class Backend(Protocol):
         """A search structure for (c, 21, 3) centroids, built on the host. It can be pickled."""
 
     def upload(self, array: Any) -> Any:
-        """An array, or an index, on the device."""
+        """An array, or an index, on the device. Anything else stays as it is."""
 
     def download(self, array: Any) -> np.ndarray: ...
 

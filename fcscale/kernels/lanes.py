@@ -132,7 +132,9 @@ def least_lane(_: Any, lanes: Any, mask: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         chosen = builder.bitcast(builder.trunc(args[1], _BITS), ir.VectorType(ir.IntType(1), WIDTH))
         high = builder.and_(builder.bitcast(args[0], _INTS), _INTS([-WIDTH] * WIDTH))
-        numbered = builder.select(chosen, builder.or_(high, _INTS(list(range(WIDTH)))), _INTS([2**31 - 1] * WIDTH))
+        numbered = builder.select(
+            chosen, builder.or_(high, _INTS(list(range(WIDTH)))), _INTS([2**31 - 1] * WIDTH)
+        )
         least = _call(builder, "llvm.vector.reduce.smin.v16i32", _INT, numbered)
         return builder.zext(builder.and_(least, _INT(WIDTH - 1)), ir.IntType(64))
 

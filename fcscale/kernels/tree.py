@@ -115,11 +115,17 @@ def _in_sixteens(values: np.ndarray, fill: float) -> np.ndarray:
     return padded.reshape(len(values), blocks, WIDTH).transpose(1, 0, 2)
 
 
+def probes_both_ways(centroids: np.ndarray) -> np.ndarray:
+    """(9, 2c): the first, central and last point of each centroid, and of its reverse."""
+    probes = centroids[:, _PROBES]
+    return np.ascontiguousarray(
+        np.stack([probes, probes[:, ::-1]], axis=1).reshape(-1, _FEATURES).T
+    )
+
+
 def build(centroids: np.ndarray) -> Tree:
     """Index (c, 21, 3) finite centroids."""
-    probes = centroids[:, _PROBES]
-    both_ways = np.stack([probes, probes[:, ::-1]], axis=1).reshape(-1, _FEATURES)
-    features = np.ascontiguousarray(both_ways.T)
+    features = probes_both_ways(centroids)
     order = _spatial_order(features)
     low = high = np.take(features, order, axis=1)
     leaves = _in_sixteens(low, np.inf)
@@ -322,7 +328,9 @@ def nearest(
     """Each usable line's match among the centroids under `radius_mm` away, and its dME in mm."""
     rows = np.arange(len(lines)) if usable is None else np.flatnonzero(usable)
     # Neighbours one after another find the tree in the cache, which saves a third of the time.
-    rows = np.sort(_placed(lines, rows, np.float32(1 / min(radius_mm, _ORDER_CELL_MM)))) & 0xFFFFFFFF
+    rows = (
+        np.sort(_placed(lines, rows, np.float32(1 / min(radius_mm, _ORDER_CELL_MM)))) & 0xFFFFFFFF
+    )
     limit = squared_limit(radius_mm)
     matches, squares = search(tree, lines, rows, limit, skip, penalty, line_lengths)
     return matches, np.sqrt(squares)

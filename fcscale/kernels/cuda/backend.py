@@ -1,0 +1,88 @@
+"""`kernels.backend.Backend` on a GPU. It holds no state, so it can be sent to a worker."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from fcscale.kernels.backend import no_histograms, plus_tables
+from fcscale.kernels.cuda import grid
+from fcscale.kernels.cuda.runtime import current
+from fcscale.kernels.histogram import Histogram
+from fcscale.kernels.streamline import MARKED
+from fcscale.kernels.tallies import TALLY
+
+_LANES = 32  # threads for each streamline in `search.cu`
+_TABLE_CELLS = 100_000  # more than a brain has, so that the tables come back once
+
+
+class _Tables:
+    """Five hash tables of cells, which `rows` more streamlines fill at most half."""
+
+    def __init__(self, rows: int) -> None:
+        gpu, self.slots = current(), 2 << (_TABLE_CELLS + rows).bit_length()
+        self.keys = gpu.full((len(MARKED), self.slots), -1, np.int64)
+        self.counts = gpu.full((len(MARKED), self.slots), 0, np.uint32)
+        self.filled = gpu.full((len(MARKED),), 0, np.uint32)
+
+    def has_room(self, rows: int) -> bool:
+        return 2 * (int(current().download(self.filled).max()) + rows) <= self.slots
+
+    def added_to(self, found: list[Histogram]) -> list[Histogram]:
+        return plus_tables(found, current().download(self.keys), current().download(self.counts))
+
+
+class Cuda:
+    def index(self, centroids: np.ndarray, radius_mm: float) -> grid.Grid:
+        return grid.build(centroids, radius_mm)
+
+    def upload(self, array: Any) -> Any:
+        if isinstance(array, grid.Grid):
+            return grid.Grid(*map(self.upload, array))
+        return current().upload(array) if isinstance(array, np.ndarray) else array
+
+    def download(self, array: Any) -> np.ndarray:
+        return current().download(array)
+
+    def histograms(
+        self, chunks: Iterable[tuple[np.ndarray, np.ndarray]], cell_mm: float
+    ) -> list[Histogram]:
+        gpu, found, tables = current(), no_histograms(), None
+        for lines, usable in chunks:
+            if tables is None or not tables.has_room(len(lines)):
+                found, tables = tables.added_to(found) if tables else found, _Tables(len(lines))
+            chunk = gpu.upload(lines), gpu.upload(usable), len(lines), np.float32(1 / cell_mm)
+            into = tables.keys, tables.counts, tables.slots, tables.filled
+            gpu.launch("count_cells", len(MARKED) * len(lines), *chunk, *into)
+        return tables.added_to(found) if tables else found
+
+    def lloyd_sums(self, cells: Any, weights: Any, codewords: np.ndarray) -> np.ndarray:
+        gpu, count = current(), len(weights)
+        sums = gpu.full((len(codewords), 4), 0, np.int64)
+        gpu.launch(
+            "lloyd_sums", count, cells, weights, count, gpu.upload(codewords), len(codewords), sums
+        )
+        return gpu.download(sums)
+
+    def label_points(self, lines: Any, codewords: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        gpu, rows = current(), len(lines)
+        labels = gpu.full((len(MARKED), rows), 0, np.int32)
+        codebooks = gpu.upload(codewords), gpu.upload(bounds.astype(np.int32))
+        gpu.launch("label_points", rows, lines, rows, *codebooks, labels)
+        return np.ascontiguousarray(gpu.download(labels).T)
+
+    def nearest(self, index: grid.Grid, lines: Any, usable: np.ndarray) -> np.ndarray:
+        gpu, rows = current(), len(lines)
+        matches = gpu.full((rows,), -1, np.int32)
+        searched = *index[:3], len(index.entries), *index[3:]
+        gpu.launch(
+            "nearest_centroids", _LANES * rows, lines, gpu.upload(usable), rows, *searched, matches
+        )
+        return gpu.download(matches)
+
+    def no_tallies(self, count: int) -> Any:
+        return current().full((count, TALLY), 0, np.int64)
+
+    def add_members(self, lines: Any, matches: np.ndarray, sums: Any) -> None:
+        gpu, rows = current(), len(lines)
+        gpu.launch("add_members", TALLY * rows, lines, gpu.upload(matches), rows, sums)
