@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import os
 from dataclasses import replace
 from functools import partial
 from operator import add
@@ -186,9 +187,17 @@ def _build(job: Job, members: list[Member], needed: int) -> dict[str, Any]:
         return {"streamlines": streamlines} | write_clusters(draft.place, bundles, streamlines)
 
 
-def _described(member: Member) -> dict[str, Any]:
-    attributes = member.store.attrs
-    own = {"name": member.name, "folder": member.folder, "store": member.store.place.recorded}
+def _described(member: Member, atlas: Location) -> dict[str, Any]:
+    attributes, place = member.store.attrs, member.store.place.resolved()
+    relative = (
+        None if place.is_url or atlas.is_url else os.path.relpath(place.address, atlas.address)
+    )
+    own = {
+        "name": member.name,
+        "folder": member.folder,
+        "store": place.recorded,
+        "relative": relative,
+    }
     return own | {"job": attributes["job"], "weights": bool(attributes["weights"])}
 
 
@@ -229,7 +238,7 @@ def atlas(
         "align": bool(align),
         "seed": parameters.seed,
     }
-    subjects = [_described(member) for member in members]
+    subjects = [_described(member, target.place) for member in members]
     with (
         started(resources, [members[0].store.place], target.place) as engine,
         target.drafting(layout.ATLAS, [subjects, options, chunk_size]) as draft,

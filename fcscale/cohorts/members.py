@@ -11,7 +11,7 @@ from fcscale.kernels.tallies import Clusters, add_members, followed, merged, no_
 from fcscale.location import Location
 from fcscale.methods.ffclust.refinement import TRUNK_WEIGHTS
 from fcscale.store import layout
-from fcscale.store.arrays import Array, damaged, write_group
+from fcscale.store.arrays import Array, write_group
 from fcscale.store.reading import Contents
 
 
@@ -36,10 +36,9 @@ class Member:
     def centroids(self, rows: slice) -> np.ndarray:
         """Some of them, in the atlas's space. The largest come first."""
         array = self.store.array("centroids")
-        lines = array.read(slice(rows.start, min(rows.stop, len(array))))
-        if not np.isfinite(lines).all():
-            raise damaged(self.store.place, "a centroid is not finite")
-        return self.moved(lines)
+        return self.moved(
+            self.store.finite(array.read(slice(rows.start, min(rows.stop, len(array)))))
+        )
 
     def presence(self, matches: Array, count: int) -> np.ndarray:
         """1 for each of `count` clusters of centroids that holds one of this subject's."""

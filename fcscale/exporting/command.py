@@ -59,11 +59,7 @@ class _Export:
     def originals(self) -> Originals:
         if self.subject is None:
             return Originals.open(self.store, self.labels, self.moved_to, None)
-        own = Contents(self.subject["store"], layout.CLUSTERS)
-        if own.attrs["job"] != self.subject["job"]:
-            raise InputError(
-                f"{own.place}: has changed since {self.store.place} was made. Run `atlas` again."
-            )
+        own = self.store.subject_store(self.subject)
         onward = self.store.array("transform", self.subject["folder"]).read()
         return Originals.open(
             own, self.labels, self.moved_to, None if (onward == np.eye(4)).all() else onward

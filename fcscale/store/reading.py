@@ -1,5 +1,6 @@
 """A finished store."""
 
+import os
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -75,6 +76,27 @@ class Contents:
         if len(labels) and not -1 <= labels.min() <= labels.max() < count:
             raise damaged(self.place, "a label names a cluster that does not exist")
         return labels
+
+    def finite(self, centroids: np.ndarray) -> np.ndarray:
+        """The search tree takes finite centroids only."""
+        if not np.isfinite(centroids).all():
+            raise damaged(
+                self.place, "a cluster that has members has a centroid that is not finite"
+            )
+        return centroids
+
+    def subject_store(self, subject: dict[str, Any]) -> "Contents":
+        """The store that an atlas's subject came from: where it was, or as near to the atlas."""
+        place = Location.of(subject["store"])
+        if not place.exists() and subject["relative"]:
+            moved = Location.of(os.path.join(self.place.resolved().address, subject["relative"]))
+            place = moved if moved.exists() else place
+        store = Contents(place, layout.CLUSTERS)
+        if store.attrs["job"] != subject["job"]:
+            raise InputError(
+                f"{place}: has changed since {self.place} was made. Run `atlas` again."
+            )
+        return store
 
     def groups(self) -> Iterator[tuple[str, np.ndarray]]:
         """The named groups of the input, with the rows of each."""

@@ -48,7 +48,10 @@ class _Outcome(NamedTuple):
 def _small_rows(rows: Rows, keys: Array, span: range, large: KeyTable) -> Table:
     turned = keys.read_span(span)
     small = np.flatnonzero((turned >= 0) & (large.matches(turned) < 0))
-    return Table(turned[small], rows.streamlines.take(small + span.start * keys.chunk).reshape(-1, COORDINATES))
+    return Table(
+        turned[small],
+        rows.streamlines.take(small + span.start * keys.chunk).reshape(-1, COORDINATES),
+    )
 
 
 def _reassign(
