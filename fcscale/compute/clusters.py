@@ -13,7 +13,7 @@ from typing import Any
 
 import dask
 from dask.delayed import Delayed
-from distributed import Client, KilledWorker, LocalCluster, wait
+from distributed import Client, KilledWorker, LocalCluster
 
 from fcscale import progress
 from fcscale.compute import checks, devices
@@ -24,7 +24,8 @@ from fcscale.location import Location, cause
 from fcscale.progress import log
 
 _CONNECT_SECONDS = 10
-_POLL_SECONDS = 0.5
+_POLL_SECONDS = 0.1
+_ROLL_CALL_SECONDS = 5
 _DESERTED_SECONDS = 120  # how long a running job waits for a lost cluster's workers to return
 # By default the dashboard listens on every interface.
 _LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -146,7 +147,7 @@ class ClusterEngine(Engine):
 
     def _watch(self, stage: str, futures: list[Any], to_the_end: bool) -> None:
         """Show progress until all have ended or, unless `to_the_end`, one has failed."""
-        staffed = time.monotonic()
+        start = staffed = time.monotonic()
         while True:
             states = [future.status for future in futures]
             ended = states.count("finished") + states.count("error")
@@ -155,14 +156,12 @@ class ClusterEngine(Engine):
                 return
             if "cancelled" in states or self.client.status != "running":
                 raise FcscaleError("The scheduler was lost. Run the same command, which resumes.")
-            try:
-                wait(futures, timeout=_POLL_SECONDS)
-            except TimeoutError:
+            # Short stages are many, so the pause is in proportion to the time so far.
+            time.sleep(min(max((time.monotonic() - start) / 50, 0.002), _POLL_SECONDS))
+            if time.monotonic() - staffed > _ROLL_CALL_SECONDS:
                 with suppress(OSError):  # a lost scheduler shows in the states
                     if self.client.nthreads() or checks.has_queue(self.client):
                         staffed = time.monotonic()
-            except Exception:  # a cancelled future, which the states report
-                time.sleep(_POLL_SECONDS)
             if time.monotonic() - staffed > _DESERTED_SECONDS:
                 raise FcscaleError("All workers have left. Run the same command, which resumes.")
 

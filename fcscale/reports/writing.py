@@ -25,9 +25,9 @@ _CHARTS = {
     scene.SUBJECTS: ("Subjects that share a bundle", "whole"),
     scene.SIZE: ("Size, streamlines", "log"),
     scene.DIAMETER: ("Within: diameter, mm", "linear"),
-    scene.SPREAD: ("Within: mean distance to the centroid, mm", "linear"),
-    scene.SAMPLE_SPREAD: ("Within: mean distance of a sample to the centroid, mm", "linear"),
-    scene.SEPARATION: ("Between: distance to the nearest centroid, mm", "linear"),
+    scene.SPREAD: ("Within: to the centroid, mean mm", "linear"),
+    scene.SAMPLE_SPREAD: ("Within: sample to centroid, mean mm", "linear"),
+    scene.SEPARATION: ("Between: to the nearest centroid, mm", "linear"),
 }
 _SOURCES_SHOWN = 20
 

@@ -2,7 +2,7 @@
 
 from functools import cache
 from importlib.resources import files
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -42,8 +42,11 @@ class Runtime:
     def download(self, array: Any) -> np.ndarray:
         return self._cupy.asnumpy(array)
 
-    def full(self, shape: tuple[int, ...], value: int, dtype: type) -> Any:
-        return self._cupy.full(shape, value, dtype)
+    def full(self, shape: tuple[int, ...], value: Literal[0, -1], dtype: type) -> Any:
+        """Integers whose bytes are all the same, which needs no kernel to be compiled."""
+        array = self._cupy.empty(shape, dtype)
+        array.data.memset(value & 0xFF, array.nbytes)
+        return array
 
     def launch(self, name: str, threads: int, *arguments: Any) -> None:
         """CuPy passes a Python int in 64 bits, and the kernels take 32."""

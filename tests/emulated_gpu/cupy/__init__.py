@@ -34,6 +34,8 @@ class ndarray:
         self._room = np.full(values.nbytes + 2 * _GUARD, 0x7B, np.uint8)
         self._values = self._room[_GUARD:-_GUARD].view(values.dtype).reshape(values.shape)
         self._values[...] = values
+        self.nbytes = values.nbytes
+        self.data = SimpleNamespace(memset=lambda byte, size: self._room[_GUARD:][:size].fill(byte))
 
     def __len__(self):
         return len(self._values)
@@ -48,8 +50,8 @@ def asarray(values):
     return ndarray(values)
 
 
-def full(shape, value, dtype):
-    return ndarray(np.full(shape, value, dtype))
+def empty(shape, dtype):
+    return ndarray(np.full(shape, 99, dtype))
 
 
 def asnumpy(array):

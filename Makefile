@@ -1,0 +1,60 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check
+CUDA ?= 13
+
+.PHONY: demo install test lint test-gpu benchmark reference pins
+
+demo: install
+	$(BIN)/fcscale demo --force
+
+install: $(VENV)/.installed
+
+test: $(VENV)/.tested
+	$(BIN)/python -m pytest -n 2 --dist loadfile $(TESTS)
+
+lint: $(VENV)/.tested
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# In an environment of its own, because dask-cuda pins an older dask.
+test-gpu: .venv-cuda$(CUDA)/.installed-cuda
+	FCSCALE_TEST_GPU=1 .venv-cuda$(CUDA)/bin/python -m pytest -s tests/test_real_gpu.py
+
+benchmark: $(VENV)/.tested .venv-phybers/.installed-phybers
+	$(BIN)/python -m benchmarks.peers $(if $(INPUT),"$(INPUT)") --phybers .venv-phybers/bin/python
+
+reference: install
+	$(BIN)/python docs/reference.py > docs/commands.md
+
+pins:
+	{ sed 1q pins.txt; uv pip compile --quiet --universal --python-version 3.11 --extra test \
+		--no-annotate --no-header pyproject.toml; } > pins.new
+	mv pins.new pins.txt
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml pins.txt | $(BIN)/python
+	$(INSTALL) --constraint pins.txt --editable .
+	$(BIN)/python -m compileall -q fcscale cli
+	touch $@
+
+$(VENV)/.tested: pyproject.toml pins.txt | $(BIN)/python
+	$(INSTALL) --constraint pins.txt --editable '.[test]'
+	$(BIN)/python -m compileall -q fcscale cli
+	touch $@ $(VENV)/.installed
+
+.venv-cuda%/.installed-cuda: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable '.[cuda$*]' pytest
+	touch $@
+
+# phybers is GPL and needs old libraries, so it only ever runs as a program apart.
+.venv-phybers/.installed-phybers: benchmarks/phybers-requirements.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --requirement $<
+	$(@D)/bin/python -m pip install --quiet --no-build-isolation --no-deps phybers==1.1.2
+	touch $@

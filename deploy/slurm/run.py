@@ -1,0 +1,76 @@
+"""Run one fcscale command on workers that SLURM starts.
+
+python deploy/slurm/run.py --interface ib0 --partition cpu --jobs 8 -- cohort study -o out
+"""
+
+import argparse
+import logging
+import subprocess
+import sys
+from typing import Any
+
+from dask_jobqueue import SLURMCluster
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument(
+        "--interface", required=True, help="the network to listen on; lo for one node"
+    )
+    parser.add_argument("--partition")
+    parser.add_argument("--account")
+    parser.add_argument("--jobs", type=int, default=2, help="SLURM jobs to submit (2)")
+    parser.add_argument("--cores", type=int, default=4, help="in each job (4)")
+    parser.add_argument("--memory", default="8GB", help="in each job (8GB)")
+    parser.add_argument("--walltime", default="01:00:00", help="of each job (01:00:00)")
+    parser.add_argument("--gpu", action="store_true", help="give each job one GPU and one worker")
+    parser.add_argument(
+        "--logs", default="slurm-logs", help="folder for the jobs' output (slurm-logs)"
+    )
+    parser.add_argument("command", nargs="+", help="after --, the arguments of fcscale")
+    return parser.parse_args(words)
+
+
+def job_settings(options: argparse.Namespace) -> dict[str, Any]:
+    return {
+        "queue": options.partition,
+        "account": options.account,
+        "cores": options.cores,
+        # A process for each core, since part of a task holds Python's lock.
+        "processes": 1 if options.gpu else options.cores,
+        "memory": options.memory,
+        "walltime": options.walltime,
+        "interface": options.interface,
+        "log_directory": options.logs,
+        "job_name": "fcscale",
+        "job_extra_directives": ["--gres=gpu:1"] if options.gpu else [],
+        "worker_extra_args": ["--dashboard-address", "127.0.0.1:0"]
+        + ["--resources", "GPU=1"] * options.gpu,
+    }
+
+
+def main(words: list[str]) -> int:
+    options = parse(words)
+    settings = job_settings(options)
+    scheduler = {"dashboard_address": "127.0.0.1:0"}
+    with SLURMCluster(
+        **settings, scheduler_options=scheduler, silence_logs=logging.CRITICAL
+    ) as cluster:
+        cluster.scale(jobs=options.jobs)
+        # These come first, so that the command's own options can override them.
+        where = [
+            "--scheduler",
+            cluster.scheduler_address,
+            "--workers",
+            str(options.jobs * settings["processes"]),
+        ]
+        name, *rest = options.command
+        return subprocess.run(
+            [sys.executable, "-m", "fcscale_cli.main", name, *where, *rest]
+        ).returncode
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
