@@ -49,7 +49,7 @@ $(VENV)/.tested: pyproject.toml pins.txt | $(BIN)/python
 
 .venv-cuda%/.installed-cuda: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --editable '.[cuda$*]' pytest
+	$(@D)/bin/python -m pip install --quiet --editable '.[cuda$*]' hypothesis pytest
 	touch $@
 
 # phybers is GPL and needs old libraries, so it only ever runs as a program apart.

@@ -39,7 +39,7 @@ class Engine:
 
     workers: int
     memory: int  # bytes per worker, or on the smallest device if that is less
-    backend: Backend = Cpu()  # noqa: RUF009
+    backend: Backend = Cpu()
     device: str = "cpu"
     scheduler: str = "threads"
     pool: ThreadPoolExecutor | None = None  # with none, tasks run in the calling thread

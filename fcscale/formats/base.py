@@ -1,25 +1,21 @@
 """What all readers and writers share."""
 
-import gzip
-import lzma
-import zipfile
-import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fcscale import limits
 from fcscale.errors import InputError
+from fcscale.formats.streams import damaged
 from fcscale.kernels import parsing
-from fcscale.location import Location, cause
+from fcscale.location import Location
 
 BLOCK_BYTES = 1 << 20  # read at a time: small enough to be resampled while still in the cache
 _LARGEST_BOX_VOXELS = 30_000  # TRK and TRX count voxels in 16 bits
-GZIP_MAGIC = b"\x1f\x8b"
 
 # Runs a function on each item, perhaps side by side on workers, and returns the results in order.
 Mapper = Callable[[Callable[[Any], Any], list[Any]], list[Any]]
@@ -139,45 +135,10 @@ class Reader(ABC):
             )
 
 
-def damaged(file: Location, why: str) -> InputError:
-    return InputError(f"{file}: {why}. The file is damaged or incomplete: copy or write it again.")
-
-
 def too_long(file: Location) -> InputError:
     return damaged(
         file, f"a streamline has over {limits.POINTS_PER_STREAMLINE:,} points, the limit"
     )
-
-
-@contextmanager
-def decoding(file: Location) -> Iterator[None]:
-    """Turn a decompressor's complaint into a message about the file."""
-    try:
-        yield
-    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile) as error:
-        raise damaged(file, f"cannot be decompressed ({cause(error)})") from error
-
-
-@contextmanager
-def opened(file: Location, gzipped: bool, at: int = 0) -> Iterator[IO[bytes]]:
-    with ExitStack() as stack:
-        stack.enter_context(decoding(file))
-        stream: Any = stack.enter_context(file.open())
-        if gzipped:
-            stream = stack.enter_context(gzip.GzipFile(fileobj=stream))
-        stream.seek(at)
-        yield stream
-
-
-def read_bytes(stream: Any, size: int, carried: np.ndarray | None = None) -> np.ndarray:
-    """Up to `size` more bytes after those carried over, in an aligned, writable uint8 array."""
-    held = 0 if carried is None else len(carried)
-    out = np.empty(held + size, np.uint8)
-    if carried is not None:
-        out[:held] = carried
-    while held < len(out) and (got := stream.readinto(memoryview(out[held:]))):
-        held += got
-    return out[:held]
 
 
 def whole_values(data: np.ndarray, dtype: np.dtype, per_row: int = 1) -> np.ndarray:

@@ -2,26 +2,36 @@
 
 import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from fcscale import limits
 from fcscale.errors import InputError
-from fcscale.formats.base import BLOCK_BYTES, Batch, Mapper, Writer, damaged, too_long
+from fcscale.formats.base import BLOCK_BYTES, Batch, Mapper, Writer, too_long
 from fcscale.formats.records import RecordReader, as_records
+from fcscale.formats.streams import damaged
 from fcscale.formats.text import decode
 from fcscale.location import Location
 
 MAGIC = re.compile(rb"(\xef\xbb\xbf)?\s*attributes\s*=")
-_TOKEN = re.compile(r"""'(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*"|[-+\w.]+|\S""")
+_TOKEN = re.compile(r"""#.*|u?'(?:[^'\\\n]|\\.)*'|u?"(?:[^"\\\n]|\\.)*"|[-+\w.]+|\S""")
+_LITERAL = re.compile(r"""u?['"].+|[-+]?[0-9.][-+0-9.eL]*|True|False|None|[][(){},:]""")
 
 
 def _header(file: Location) -> dict[str, Any]:
     """The flat values and lists of the header. It is split into tokens, and never run."""
     fields: dict[str, Any] = {}
     depth, key, previous = 0, "", ""
-    for token in _TOKEN.findall(decode(file, file.read_small())):
+    tokens = (found[0] for found in _TOKEN.finditer(decode(file, file.read_small())))
+    for token in islice(
+        (token for token in tokens if token[0] != "#"), 2, None
+    ):  # past "attributes ="
+        if not _LITERAL.fullmatch(token) or (depth == 0 and (token != "{" or previous)):
+            raise InputError(
+                f"{file}: its header holds {token[:40]!r}, which is not a plain value. Remove it."
+            )
         if token in "{[(":
             depth += 1
             if depth == 2:
@@ -41,9 +51,9 @@ def _header(file: Location) -> dict[str, Any]:
 
 
 def _value(token: str) -> int | str:
-    if len(token) > 1 and token[0] in "'\"":
-        return re.sub(r"\\([\\'\"])", r"\1", token[1:-1])
-    return int(token) if re.fullmatch(r"[-+]?[0-9]{1,18}", token) else token
+    if len(token) > 1 and token[-1] in "'\"":
+        return re.sub(r"\\([\\'\"])", r"\1", token.removeprefix("u")[1:-1])
+    return int(token.rstrip("L")) if re.fullmatch(r"[-+]?[0-9]{1,18}L?", token) else token
 
 
 def data_file(header: Location, pattern: str = "*.bundlesdata") -> Location:

@@ -2,7 +2,8 @@
 
 from fcscale.errors import InputError
 from fcscale.formats import bundles, tck, tinytrack, trk, trx, vtk, vtp
-from fcscale.formats.base import GZIP_MAGIC, Reader, Writer, opened
+from fcscale.formats.base import Reader, Writer
+from fcscale.formats.streams import head_of
 from fcscale.location import Location
 
 WRITERS: dict[str, type[Writer]] = {
@@ -34,13 +35,7 @@ def open_tractogram(file: Location, space: str | None = None) -> Reader:
                 "use `fcscale cohort` for a folder of subjects."
             )
         return trx.TrxReader(file)
-    file.require_file()
-    with opened(file, False) as stream:
-        head = stream.read(_HEAD_BYTES)
-    gzipped = head.startswith(GZIP_MAGIC)
-    if gzipped:
-        with opened(file, True) as stream:
-            head = stream.read(_HEAD_BYTES)
+    head, gzipped = head_of(file, _HEAD_BYTES)
     if not head:
         raise InputError(f"{file}: is empty (0 bytes). Copy or write it again.")
     if head.startswith(tck.MAGIC):

@@ -1,8 +1,9 @@
 """The grid of a reference image."""
 
 from fcscale.errors import InputError
-from fcscale.formats.base import GZIP_MAGIC, Grid, opened
+from fcscale.formats.base import Grid
 from fcscale.formats.detection import open_tractogram, stem
+from fcscale.formats.streams import head_of
 from fcscale.location import Location
 
 
@@ -20,11 +21,7 @@ def _image_grid(file: Location) -> Grid | None:
     import nibabel
     from nibabel.freesurfer.mghformat import MGHHeader
 
-    file.require_file()
-    with opened(file, False) as stream:
-        gzipped = stream.read(2) == GZIP_MAGIC
-    with opened(file, gzipped) as stream:
-        head = stream.read(1024)
+    head = head_of(file, 1024)[0]
     try:
         for kind in (nibabel.Nifti1Header, nibabel.Nifti2Header):
             if kind.may_contain_header(head):

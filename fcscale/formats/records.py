@@ -6,17 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from fcscale import limits
-from fcscale.formats.base import (
-    BLOCK_BYTES,
-    Batch,
-    Mapper,
-    Reader,
-    as_points,
-    damaged,
-    opened,
-    read_bytes,
-    whole_values,
-)
+from fcscale.formats.base import BLOCK_BYTES, Batch, Mapper, Reader, as_points, whole_values
+from fcscale.formats.streams import damaged, opened, read_bytes
 from fcscale.kernels.parsing import gather_points, walk_records
 from fcscale.kernels.resample import transformed
 from fcscale.location import Location

@@ -9,7 +9,8 @@ from typing import IO
 
 import numpy as np
 
-from fcscale.formats.base import BLOCK_BYTES, Batch, damaged, piece_bounds, read_bytes
+from fcscale.formats.base import BLOCK_BYTES, Batch, piece_bounds
+from fcscale.formats.streams import damaged, read_bytes
 from fcscale.location import Location
 
 

@@ -15,12 +15,10 @@ from fcscale.formats.base import (
     Reader,
     Writer,
     as_points,
-    damaged,
-    opened,
-    read_bytes,
     too_long,
     whole_values,
 )
+from fcscale.formats.streams import damaged, opened, read_bytes
 from fcscale.kernels.parsing import find_delimiters
 from fcscale.location import Location
 

@@ -9,7 +9,13 @@ from contextlib import suppress
 import numpy as np
 
 from fcscale.errors import InputError
-from fcscale.formats.base import BLOCK_BYTES, GZIP_MAGIC, damaged, is_affine, opened, read_bytes
+from fcscale.formats.base import BLOCK_BYTES, is_affine
+from fcscale.formats.streams import (
+    damaged,
+    head_of,
+    opened,
+    read_bytes,
+)
 from fcscale.location import Location
 
 # Western Europe first, then Central Europe, Cyrillic, Greek, Turkish, China, Japan and Korea.
@@ -47,17 +53,9 @@ def decode(file: Location, data: bytes) -> str:
     return next(readings(file, data))[1]
 
 
-def _head(file: Location) -> tuple[bytes, bool]:
-    file.require_file()
-    with opened(file, False) as stream:
-        gzipped = stream.read(2) == GZIP_MAGIC
-    with opened(file, gzipped) as stream:
-        return stream.read(512), gzipped
-
-
 def _texts(file: Location) -> Iterator[str]:
     """The text without its comments, in blocks that do not cut a number in two."""
-    head, gzipped = _head(file)
+    head, gzipped = head_of(file, 512)
     with opened(file, gzipped) as stream:
         reader = io.TextIOWrapper(stream, encoding_of(head), errors="replace")
         carried = ""
@@ -138,7 +136,7 @@ def _numpy_numbers(file: Location, gzipped: bool, flat: bool) -> Iterator[np.nda
 
 def numbers(file: Location, flat: bool = True) -> Iterator[np.ndarray]:
     """The numbers of a text or .npy file, as blocks of float64."""
-    head, gzipped = _head(file)
+    head, gzipped = head_of(file, 512)
     return (
         _numpy_numbers(file, gzipped, flat)
         if head.startswith(_NUMPY_MAGIC)

@@ -9,17 +9,8 @@ import numpy as np
 
 from fcscale import limits
 from fcscale.errors import InputError
-from fcscale.formats.base import (
-    BLOCK_BYTES,
-    Batch,
-    Grid,
-    Reader,
-    damaged,
-    is_affine,
-    opened,
-    read_bytes,
-    whole_values,
-)
+from fcscale.formats.base import BLOCK_BYTES, Batch, Grid, Reader, is_affine, whole_values
+from fcscale.formats.streams import damaged, opened, read_bytes
 from fcscale.formats.text import decode
 from fcscale.kernels.parsing import decode_tiny_tracks
 from fcscale.kernels.resample import transformed
@@ -87,10 +78,7 @@ class TinyTrackReader(Reader):
 
     def _blocks(self, stream: IO[bytes], size: int) -> Iterator[np.ndarray]:
         for begin in range(0, size, BLOCK_BYTES):
-            try:
-                block = read_bytes(stream, min(BLOCK_BYTES, size - begin))
-            except EOFError:
-                block = np.empty(0, np.uint8)
+            block = read_bytes(stream, min(BLOCK_BYTES, size - begin))
             if len(block) == 0:
                 raise damaged(self.file, "it ends inside a matrix")
             yield block

@@ -5,8 +5,9 @@ import itertools
 import numpy as np
 
 from fcscale.errors import InputError
-from fcscale.formats.base import Batch, Grid, Writer, damaged, is_affine, opened
+from fcscale.formats.base import Batch, Grid, Writer, is_affine
 from fcscale.formats.records import RecordReader, as_records
+from fcscale.formats.streams import damaged, opened
 from fcscale.kernels.resample import transformed
 from fcscale.location import Location
 

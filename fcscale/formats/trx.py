@@ -22,16 +22,14 @@ from fcscale.formats.base import (
     Reader,
     Writer,
     as_points,
-    damaged,
-    decoding,
-    opened,
     piece_bounds,
-    read_bytes,
 )
 from fcscale.formats.spool import Spool
+from fcscale.formats.streams import check_expansion, damaged, decoding, opened, read_bytes
 from fcscale.location import Location
 
 MAGIC = b"PK"
+_ENCRYPTED = 0x61  # a zip member's flags
 MOST_GROUPS = 500  # trx-python keeps a file open for each group
 
 
@@ -99,12 +97,18 @@ class TrxReader(Reader):
                 f"groups/{name}" for name in (self.file / "groups").names()
             ]
             return [_Member(name, (self.file / name).size()) for name in names]
-        with opened(self.file, False) as stream, zipfile.ZipFile(stream) as archive:
-            entries = archive.infolist()
-        if any(entry.flag_bits & 1 or entry.compress_type not in (0, 8) for entry in entries):
+        try:
+            with opened(self.file, False) as stream, zipfile.ZipFile(stream) as archive:
+                entries = archive.infolist()
+        except (NotImplementedError, UnicodeDecodeError) as error:
+            raise damaged(self.file, f"its list of members cannot be read ({error})") from error
+        if any(
+            entry.flag_bits & _ENCRYPTED or entry.compress_type not in (0, 8) for entry in entries
+        ):
             raise InputError(
                 f"{self.file}: is encrypted, or compressed other than by deflate. Unzip it."
             )
+        check_expansion(self.file, self.file.size(), sum(entry.file_size for entry in entries))
         return [
             _Member(e.filename, e.file_size, e.header_offset if e.compress_type == 0 else None)
             for e in entries

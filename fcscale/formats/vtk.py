@@ -10,25 +10,29 @@ import numpy as np
 
 from fcscale import limits
 from fcscale.errors import InputError
-from fcscale.formats.base import (
-    BLOCK_BYTES,
-    Batch,
-    Reader,
-    damaged,
-    opened,
-    read_bytes,
-    too_long,
-)
+from fcscale.formats.base import BLOCK_BYTES, Batch, Reader, too_long
 from fcscale.formats.spool import Polylines
+from fcscale.formats.streams import damaged, opened, read_bytes
 from fcscale.kernels.parsing import walk_records
 from fcscale.location import Location
 
 MAGIC = re.compile(rb"\s*# vtk DataFile", re.IGNORECASE)
 _TYPES = {
-    **{"float": "f4", "double": "f8", "char": "i1", "signed_char": "i1", "unsigned_char": "u1"},
-    **{"short": "i2", "unsigned_short": "u2", "int": "i4", "unsigned_int": "u4"},
-    **{"long": "i8", "unsigned_long": "u8", "vtkidtype": "i4", "vtktypeint32": "i4"},
-    **{"vtktypeint64": "i8", "vtktypeuint64": "u8"},
+    "float": "f4",
+    "double": "f8",
+    "char": "i1",
+    "signed_char": "i1",
+    "unsigned_char": "u1",
+    "short": "i2",
+    "unsigned_short": "u2",
+    "int": "i4",
+    "unsigned_int": "u4",
+    "long": "i8",
+    "unsigned_long": "u8",
+    "vtkidtype": "i4",
+    "vtktypeint32": "i4",
+    "vtktypeint64": "i8",
+    "vtktypeuint64": "u8",
 }
 _CELLS = ("LINES", "VERTICES", "POLYGONS", "TRIANGLE_STRIPS")
 _LONGEST_LINE = 1 << 16

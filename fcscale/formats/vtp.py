@@ -10,8 +10,9 @@ import numpy as np
 
 from fcscale import limits
 from fcscale.errors import InputError
-from fcscale.formats.base import BLOCK_BYTES, Batch, Writer, damaged
+from fcscale.formats.base import BLOCK_BYTES, Batch, Writer
 from fcscale.formats.spool import Polylines, Spool
+from fcscale.formats.streams import damaged
 from fcscale.formats.vtk import PolyDataReader
 from fcscale.formats.vtp_arrays import Array, ArrayDecoder
 

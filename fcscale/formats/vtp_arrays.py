@@ -11,7 +11,8 @@ from typing import IO
 import numpy as np
 
 from fcscale.errors import InputError
-from fcscale.formats.base import BLOCK_BYTES, damaged
+from fcscale.formats.base import BLOCK_BYTES
+from fcscale.formats.streams import check_expansion, damaged
 from fcscale.formats.vtk import numbers_in
 from fcscale.location import Location
 
@@ -141,7 +142,11 @@ class ArrayDecoder:
         count, full, last = sizes(3)
         if count > _MOST_BLOCKS or max(full, last) > _LARGEST_BLOCK_BYTES:
             raise damaged(self.file, f"an array claims {count:,} blocks of {full:,} bytes")
-        for number, packed in enumerate(sizes(count)):
+        packed_sizes = sizes(count)
+        check_expansion(
+            self.file, min(sum(packed_sizes), self.file.size()), full * (count - 1) + (last or full)
+        )
+        for number, packed in enumerate(packed_sizes):
             size = last if last and number == count - 1 else full
             block = _DECOMPRESSORS[self.compressor](b"".join(exactly(packed)), size)
             if len(block) != size:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fcscale.kernels.hashing import mix
 from fcscale.kernels.jit import inline, kernel
-from fcscale.kernels.lanes import WIDTH, first_equal, load, maximum, minimum, smallest, splat, store
+from fcscale.kernels.lanes import WIDTH, at_most, load, maximum, minimum, smallest, splat, store
 from fcscale.kernels.streamline import FAR, LAST, POINTS
 
 CENTRE_BLOCK = 4 * WIDTH
@@ -115,12 +115,11 @@ def nearest_centres(points: np.ndarray, blocks: np.ndarray) -> np.ndarray:
                 a, b, c, d = a + p * p, b + q * q, c + r * r, d + s * s
             least = smallest(minimum(minimum(a, b), minimum(c, d)))
             if least < best[row]:
-                lane = 0
-                for lanes in (a, b, c, d):
-                    step = first_equal(lanes, splat(least))
-                    lane += step
-                    if step < WIDTH:
-                        break
+                equal = lane = 0
+                for lanes in (d, c, b, a):
+                    equal = equal << WIDTH | at_most(lanes, splat(least))
+                while not equal >> lane & 1:
+                    lane += 1
                 found[row], best[row] = block * CENTRE_BLOCK + lane, least
     return found
 

@@ -1,0 +1,91 @@
+"""SLURM is run for real. The rest is validated, since there is no container engine to run it."""
+
+import os
+import runpy
+import shlex
+import subprocess
+import sys
+from importlib.metadata import distribution
+from pathlib import Path
+
+import jsonschema
+import kubernetes_validate
+import pytest
+import yaml
+from dask_jobqueue.slurm import SLURMJob
+from support import ROOT, assert_same_store, lacking, need
+
+DEPLOY, TOOLS = ROOT / "deploy", Path(sys.executable).parent
+
+
+def test_slurm_gives_the_same_results_and_shows_a_pending_queue(tmp_path, brain, study):
+    for program in ("slurmctld", "slurmd", "sbatch", "munged", "ip"):
+        need(program)
+    if os.geteuid() != 0 or subprocess.run([need("unshare"), "--net", "--uts", "true"]).returncode:
+        lacking("root, to make a network namespace")
+    submit = shlex.join(
+        [
+            sys.executable,
+            str(DEPLOY / "slurm" / "run.py"),
+            "--interface=lo",
+            "--jobs=2",
+            "--cores=1",
+            "--memory=2GB",
+        ]
+    )
+    script = f"""set -e
+        {submit} -- cluster {shlex.quote(str(brain.file))} -o brain.zarr --chunk-size 1000
+        {submit} -- cohort {shlex.quote(str(study.files))} -o cohort
+        {submit} -- atlas cohort -o atlas.zarr --align
+        timeout 25 {submit} --partition closed -- cluster brain.zarr -o never.zarr 2>pending.txt || echo $? >>pending.txt
+    """
+    command = ["bash", DEPLOY / "slurm" / "one-node.sh", "bash", "-c", script]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=400)
+    assert result.returncode == 0, result.stderr
+    assert_same_store(tmp_path / "brain.zarr", brain.store)
+    study.assert_same(tmp_path / "cohort", tmp_path / "atlas.zarr")
+    pending = (tmp_path / "pending.txt").read_text()
+    assert "pending in the queue" in pending and pending.endswith("124\n")
+
+
+def test_a_gpu_job_asks_for_a_device_and_marks_its_worker(tmp_path):
+    script = runpy.run_path(DEPLOY / "slurm" / "run.py")
+    options = script["parse"](
+        ["--interface=lo", "--gpu", "--partition=gpu", f"--logs={tmp_path}", "--", "cluster"]
+    )
+    job = SLURMJob("tcp://127.0.0.1:1", name="w", **script["job_settings"](options)).job_script()
+    assert "#SBATCH --gres=gpu:1" in job and "#SBATCH -p gpu" in job and "--resources GPU=1" in job
+
+
+def test_the_manifests_fit_their_schemas():
+    crds = "dask_kubernetes/operator/deployment/helm/dask-kubernetes-operator/crds/daskcluster.yaml"
+    definition = yaml.safe_load(distribution("dask-kubernetes").locate_file(crds).read_text())
+    schema = definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"]
+    manifest = yaml.safe_load((DEPLOY / "kubernetes" / "cluster.yaml").read_text())
+    jsonschema.validate(manifest, schema)
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate(
+            manifest | {"spec": manifest["spec"] | {"worker": {"replicas": "many"}}}, schema
+        )
+    pods = [
+        {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": role}, "spec": part["spec"]}
+        for role, part in manifest["spec"].items()
+    ]
+    for core in (*pods, yaml.safe_load((DEPLOY / "kubernetes" / "job.yaml").read_text())):
+        kubernetes_validate.validate(core, kubernetes_validate.utils.latest_version(), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("validator", "file"),
+    [
+        ("hadolint", "Dockerfile.cpu"),
+        ("hadolint", "Dockerfile.cuda"),
+        ("check-jsonschema --builtin-schema vendor.compose-spec", "compose.yaml"),
+    ],
+)
+def test_the_container_files_pass_their_validators(validator, file):
+    program, *flags = validator.split()
+    result = subprocess.run(
+        [TOOLS / program, *flags, DEPLOY / "docker" / file], capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stdout + result.stderr

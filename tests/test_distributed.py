@@ -1,0 +1,190 @@
+"""The same pipeline on real `distributed` clusters."""
+
+import json
+import logging
+import os
+import socket
+from collections import Counter
+
+import pytest
+from distributed import LocalCluster, SchedulerPlugin
+from support import assert_same_store, refused, run, run_apart
+
+import fcscale
+from fcscale.compute import checks, clusters
+
+
+class Recorder(SchedulerPlugin):
+    name = "recorder"
+
+    def __init__(self):
+        self.finished = []
+
+    def transition(self, key, start, finish, *args, worker=None, **details):
+        if start == "processing" and finish == "memory":
+            self.finished.append((key if isinstance(key, str) else key[0], worker))
+
+
+def recorded(local):
+    local.scheduler.add_plugin(recorder := Recorder())
+    return recorder.finished
+
+
+def test_shuffles_and_separate_merge_tasks_run_on_the_workers(tmp_path, cluster, brain):
+    finished = recorded(cluster.local)
+    result = run(
+        "cluster",
+        brain.file,
+        "-o",
+        tmp_path / "o.zarr",
+        "--scheduler",
+        cluster.address,
+        "--chunk-size",
+        500,
+    )
+    assert "Dashboard: http://127.0.0.1" in result.stderr
+    assert_same_store(tmp_path / "o.zarr", brain.store)
+    counts = Counter(key.rpartition("-")[0] for key, _ in finished)
+    assert len({key for key, _ in finished if "shuffle" in key}) >= 2, counts
+    assert (
+        min(
+            counts[name]
+            for name in ("group_partition", "reassign_partition", "merge", "ingest", "refinement")
+        )
+        >= 2
+    )
+    assert len({worker for _, worker in finished}) == 2
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        {"published": True, "max_diameter": 20},
+        {"method": "quickbundlesx"},
+        {"method": "kmeans", "clusters": 7},
+    ],
+    ids=str,
+)
+def test_every_method_gives_the_labels_of_threads(tmp_path, cluster, brain, form):
+    (tmp_path / "scheduler.json").write_text(json.dumps({"address": cluster.address}))
+    there = fcscale.cluster(
+        brain.file, scheduler=tmp_path / "scheduler.json", chunk_size=900, **form
+    )
+    assert_same_store(there, fcscale.cluster(brain.file, **form))
+
+
+def test_the_other_commands_run_there_too(tmp_path, cluster, brain, study):
+    there = {"scheduler": cluster.address}
+    assert fcscale.evaluate(brain.store, **there) == pytest.approx(fcscale.evaluate(brain.store))
+    assert fcscale.elbow(brain.file, **there) == fcscale.elbow(brain.file)
+    assert_same_store(
+        fcscale.segment(brain.file, study.atlas, **there), fcscale.segment(brain.file, study.atlas)
+    )
+    assert fcscale.report(study.atlas, tmp_path / "a.html", **there)["bytes"] > 0
+    assert len(fcscale.cluster([], **there).labels) == 0
+
+
+def test_scheduler_local_starts_and_stops_its_own_workers(tmp_path, brain):
+    flags = (
+        "--scheduler",
+        "local",
+        "--workers",
+        2,
+        "--memory-limit",
+        "700MB",
+        "--chunk-size",
+        1000,
+        "--quiet",
+    )
+    result = run_apart("cluster", brain.file, "-o", tmp_path / "o.zarr", *flags)
+    assert (result.returncode, result.stdout, result.stderr) == (0, "", "")
+    assert_same_store(tmp_path / "o.zarr", brain.store)
+
+
+def test_a_bad_file_gets_the_same_message_from_a_worker(tmp_path, cluster, brain):
+    (tmp_path / "cut.tck").write_bytes(brain.file.read_bytes()[:5000])
+    assert "inside a point" in refused(
+        "cluster", tmp_path / "cut.tck", "-o", tmp_path / "o.zarr", "--scheduler", cluster.address
+    )
+
+
+def test_a_worker_with_another_version_is_named(tmp_path, cluster, brain):
+    worker = min(cluster.client.nthreads())
+
+    def pose_as(version):
+        import fcscale
+
+        fcscale.__version__ = version
+
+    cluster.client.run(pose_as, "0.1", workers=[worker])
+    message = refused(
+        "cluster", brain.file, "-o", tmp_path / "o.zarr", "--scheduler", cluster.address
+    )
+    cluster.client.run(pose_as, fcscale.__version__)
+    assert f"{worker} has fcscale 0.1" in message
+
+
+@pytest.mark.skipif(
+    not os.path.exists("/proc/self/cwd"), reason="needs a path that differs by process"
+)
+def test_a_worker_that_cannot_reach_the_input_is_named(tmp_path, cluster, brain, monkeypatch):
+    monkeypatch.chdir(brain.file.parent)
+    message = refused(
+        "cluster",
+        "/proc/self/cwd/brain.tck",
+        "-o",
+        tmp_path / "o.zarr",
+        "--scheduler",
+        cluster.address,
+    )
+    assert "cannot find" in message and min(cluster.client.nthreads()) in message
+
+
+def test_an_unreachable_scheduler_and_an_empty_cluster_are_reported(tmp_path, brain, monkeypatch):
+    monkeypatch.setattr(clusters, "_CONNECT_SECONDS", 1)
+    monkeypatch.setattr(checks, "_WORKER_SECONDS", 0.5)
+    command = "cluster", brain.file, "-o", tmp_path / "o.zarr", "--scheduler"
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        assert "cannot be reached" in refused(
+            *command, f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        )
+    with LocalCluster(
+        n_workers=0,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        silence_logs=logging.CRITICAL,
+    ) as empty:
+        assert "no workers" in refused(*command, empty.scheduler_address)
+
+
+def test_tls_comes_from_dasks_configuration(tmp_path, brain):
+    import dask
+    from distributed.security import Security
+
+    security = Security.temporary()
+    (tmp_path / "cert.pem").write_text(security.tls_client_cert)
+    (tmp_path / "key.pem").write_text(security.tls_client_key)
+    files = {"ca-file": "cert.pem", "client.cert": "cert.pem", "client.key": "key.pem"}
+    where = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": logging.CRITICAL,
+    }
+    with LocalCluster(
+        n_workers=1, processes=False, protocol="tls://", security=security, **where
+    ) as secure:
+        assert "TLS" in refused(
+            "cluster",
+            brain.file,
+            "-o",
+            tmp_path / "o.zarr",
+            "--scheduler",
+            secure.scheduler_address,
+        )
+        with dask.config.set(
+            {f"distributed.comm.tls.{key}": str(tmp_path / name) for key, name in files.items()}
+        ):
+            assert_same_store(
+                fcscale.cluster(brain.file, scheduler=secure.scheduler_address), brain.store
+            )
