@@ -40,11 +40,11 @@ def main() -> None:
                     *FCSCALE, "cluster", subject["path"], "-o", f"{folder}/one.zarr", "--force"
                 ).seconds
             )
-            stores = (
+            first, second = (
                 fcscale.open_store(f"{folder}/{name}")
                 for name in ("one.zarr", f"out/{subject['store']}")
             )
-            unequal += not np.array_equal(*(store.labels for store in stores))
+            unequal += not np.array_equal(first.labels, second.labels)
     busy = {name: run.cpu_seconds / run.seconds / cores() for name, run in runs.items()}
     rows = [
         [name, f"{run.seconds:.1f}", f"{run.peak_gb:.2f}", f"{busy[name]:.0%}"]

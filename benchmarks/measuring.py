@@ -80,7 +80,6 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 def verdict(name: str, ratio: float, target: float, at_most: bool = False) -> bool:
     met = ratio <= target if at_most else ratio >= target
-    print(
-        f"{name}: {ratio:.3g}, against at {'most' if at_most else 'least'} {target:g}: {'met' if met else 'MISSED'}"
-    )
+    bound = "at most" if at_most else "at least"
+    print(f"{name}: {ratio:.3g}, against {bound} {target:g}: {'met' if met else 'MISSED'}")
     return met

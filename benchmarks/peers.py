@@ -157,7 +157,7 @@ def _compare(options: argparse.Namespace, folder: Path) -> bool:
                 )
             )
     if options.device == "gpu":
-        unequal = np.count_nonzero(labels["fcscale"] != labels["fcscale --device gpu"])
+        unequal = int(np.sum(labels["fcscale"] != labels["fcscale --device gpu"]))
         met.append(verdict("labels that differ between CPU and GPU", unequal, 0, at_most=True))
     return all(met)
 

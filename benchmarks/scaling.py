@@ -49,7 +49,7 @@ def main() -> None:
                 ]
                 run = measure(*FCSCALE, "cluster", file, "-o", out, "--json", *flags)
                 moved, result = _loopback_bytes() - sent, json.loads(run.output)
-                unequal = np.count_nonzero(labels != fcscale.open_store(out).labels)
+                unequal = int(np.sum(labels != fcscale.open_store(out).labels))
             stages, name = result["timings"], f"{len(labels):,} on {workers}"
             sizes = (f"{size / 1e9:.2f}" for size in (run.own_bytes, run.child_bytes, moved))
             times = f"{run.seconds:.1f}", f"{sum(stages.values()):.1f}"

@@ -21,7 +21,7 @@ _MAM_FORMS = {"mean": metrics.MAM_MEAN, "min": metrics.MAM_MIN, "max": metrics.M
 
 def _stack(given: ArrayLike) -> np.ndarray:
     try:
-        lines = np.require(given, np.float64, "CAW")
+        lines = np.require(given, np.float64, ["C", "A", "W"])
     except (ValueError, TypeError) as error:
         raise InputError(
             "Streamlines given together must have the same number of points."

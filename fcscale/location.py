@@ -1,6 +1,7 @@
 """A file or folder by path or URL, with the few operations that fcscale needs on either."""
 
 import hashlib
+import io
 import os
 import re
 import shutil
@@ -137,7 +138,8 @@ class Location:
     def open(self) -> BinaryIO:
         if self.is_url:
             system, path = self.remote()
-            return system.open(path, "rb", block_size=8 << 20)
+            # fsspec's own files cannot limit the length of a line.
+            return io.BufferedReader(system.open(path, "rb", block_size=8 << 20))
         try:
             return open(self.address, "rb")
         except PermissionError as error:

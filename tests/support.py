@@ -9,14 +9,14 @@ import sys
 from functools import cache
 from pathlib import Path
 
-import fcscale_cli.commands  # noqa: F401
 import numpy as np
 import pytest
 import zarr
-from fcscale_cli.application import app
 from typer.testing import CliRunner
 
+import fcscale_cli.commands  # noqa: F401
 from fcscale.evaluation.phantom import brain_like
+from fcscale_cli.application import app
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"

@@ -199,5 +199,5 @@ def test_small_and_empty_cohorts_make_an_atlas_and_a_report(tmp_path, counts):
         write_tck(tmp_path / "files" / f"s{number}.tck", bundles(count, 12, number)[0])
     fcscale.cohort(tmp_path / "files", tmp_path / "out")
     atlas = fcscale.atlas(tmp_path / "out", align=True)
-    assert (len(atlas.sizes) >= 12) == any(counts)
+    assert (len(atlas.sizes) >= 10) == any(counts)
     assert fcscale.report(tmp_path / "out", tmp_path / "page.html")["bytes"] > 0

@@ -37,7 +37,8 @@ def test_slurm_gives_the_same_results_and_shows_a_pending_queue(tmp_path, brain,
         {submit} -- cluster {shlex.quote(str(brain.file))} -o brain.zarr --chunk-size 1000
         {submit} -- cohort {shlex.quote(str(study.files))} -o cohort
         {submit} -- atlas cohort -o atlas.zarr --align
-        timeout 25 {submit} --partition closed -- cluster brain.zarr -o never.zarr 2>pending.txt || echo $? >>pending.txt
+        timeout 25 {submit} --partition closed -- cluster brain.zarr -o never.zarr 2>pending.txt ||
+            echo $? >status.txt
     """
     command = ["bash", DEPLOY / "slurm" / "one-node.sh", "bash", "-c", script]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=400)
@@ -45,7 +46,7 @@ def test_slurm_gives_the_same_results_and_shows_a_pending_queue(tmp_path, brain,
     assert_same_store(tmp_path / "brain.zarr", brain.store)
     study.assert_same(tmp_path / "cohort", tmp_path / "atlas.zarr")
     pending = (tmp_path / "pending.txt").read_text()
-    assert "pending in the queue" in pending and pending.endswith("124\n")
+    assert "pending in the queue" in pending and (tmp_path / "status.txt").read_text() == "124\n"
 
 
 def test_a_gpu_job_asks_for_a_device_and_marks_its_worker(tmp_path):

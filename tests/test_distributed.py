@@ -76,7 +76,7 @@ def test_every_method_gives_the_labels_of_threads(tmp_path, cluster, brain, form
 def test_the_other_commands_run_there_too(tmp_path, cluster, brain, study):
     there = {"scheduler": cluster.address}
     assert fcscale.evaluate(brain.store, **there) == pytest.approx(fcscale.evaluate(brain.store))
-    assert fcscale.elbow(brain.file, **there) == fcscale.elbow(brain.file)
+    assert fcscale.elbow(brain.store, **there) == fcscale.elbow(brain.file)
     assert_same_store(
         fcscale.segment(brain.file, study.atlas, **there), fcscale.segment(brain.file, study.atlas)
     )

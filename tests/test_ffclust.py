@@ -1,5 +1,7 @@
 """The pipeline against its definition, step by step, and what its options promise."""
 
+import gc
+
 import numpy as np
 import pytest
 import slow
@@ -103,6 +105,12 @@ def test_streamlines_of_no_point_or_one_keep_their_rows(tmp_path, brain):
     assert np.isnan(store.streamlines[0]).all() and np.isnan(store.streamlines[502]).all()
     assert (store.streamlines[501] == [1, 2, 3]).all() and (store.labels[[0, 501, 502]] == -1).all()
     np.testing.assert_array_equal(store.streamlines[503], brain.store.streamlines[500])
+
+
+def test_a_temporary_store_lasts_as_long_as_its_array(brain):
+    lines = fcscale.ingest(brain.file).streamlines
+    gc.collect()
+    np.testing.assert_array_equal(lines[:], brain.store.streamlines[:])
 
 
 def test_a_stray_streamline_is_noise(brain):

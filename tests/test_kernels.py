@@ -118,7 +118,7 @@ def test_a_histogram_coarsens_alike_however_it_is_summed(monkeypatch):
 def test_a_codebook_is_lloyds_on_the_weighted_cells(init, retraction):
     found = Cpu().histograms([(bundles(800)[0], np.ones(800, bool))], 3)[0]
     cells = found.cells().astype(np.float32)
-    picks = codebook.first_codewords(cells, found.counts, 12, points.INITS.index(init), 0)
+    picks = codebook.first_codewords(cells, found.counts, 12, points.INITS.index(init), 0, 1)
     assert len(set(picks.tolist())) == 12
     for step in range(1, 12 if init == "farthest" else 0):
         gaps = np.linalg.norm(cells.T[:, None] - cells.T[picks[:step]], axis=2).min(axis=1)

@@ -66,8 +66,11 @@ def turn_zoom_and_pick(page):
     page.select_option("#colour", "cluster")
     assert len({*pictures, picture(page)}) == 4 and page.inner_text("#picked") == ""
     x, y, label = page.evaluate(
-        """() => { const at = main.owners.findIndex((owner, i) => owner >= 0 && i > main.owners.length / 2), { width } = main.image;
-            return [at % width / main.density, Math.floor(at / width) / main.density, labels[main.owners[at]]] }"""
+        """() => {
+            const { owners, density, image: { width } } = main;
+            const at = owners.findIndex((owner, i) => owner >= 0 && i > owners.length / 2);
+            return [at % width / density, Math.floor(at / width) / density, labels[owners[at]]];
+        }"""
     )
     page.mouse.click(box["x"] + x, box["y"] + y)
     expect(page.locator("#picked")).to_contain_text("a sample of")
@@ -97,7 +100,9 @@ def test_right_front_and_top_are_where_the_letters_say(opened, tmp_path):
     store = fcscale.cluster(np.array([line + 50] * 9 + [line - 50] * 6))
     with opened(store.path) as page:
         page.evaluate("""() => { window.letters = {};
-            CanvasRenderingContext2D.prototype.fillText = function (text, x, y) { (letters[this.canvas.id] ??= {})[text] = [x, y] };
+            CanvasRenderingContext2D.prototype.fillText = function (text, x, y) {
+                (letters[this.canvas.id] ??= {})[text] = [x, y];
+            };
             drawAll() }""")
         for number, (view, pair) in enumerate(
             {"axial": "RA", "coronal": "RS", "sagittal": "AS"}.items()

@@ -42,7 +42,7 @@ def phybers(tmp_path):
     "info",
     [
         b"AF.L 4 1\nCC 6.5 1\nCST 9 1\nIFOF 5 1",
-        "Name\tThreshold\tSize\r\nAF.L\t4\t1\r\n\r\nCC\t6,5\t1\r\n# a note\r\nCST\t9\t1\r\nIFOF\t5\t1\r\n".encode(
+        "Name mm Size\r\nAF.L\t4\t1\r\n\r\nCC\t6,5\t1\r\n# a note\r\nCST 9 1\r\nIFOF 5 1".encode(
             "utf-16"
         ),
         b"\xef\xbb\xbfAF.L,4,1\nCC,6.5,1\nCST,9,1\nIFOF,5,1\n",

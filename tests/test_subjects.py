@@ -70,7 +70,9 @@ SAVED = {
     "other headings": PLAIN.replace("subject,path", "Participant_ID,PATH").encode(),
     "spaces and blanks": PLAIN.replace(",", " ,\u00a0").replace("\n", " \n,\n\n").encode(),
     "title": ("Subjects; spring, 2026\n\n" + PLAIN).encode(),
-    "quotes and more columns": 'age,"path",subject,weights\n"3,5",data\\a.tck,"007",n/a\n4, "data/é b.tck",Müller\n'.encode(),
+    "quotes and more columns": (
+        'age,"path",subject,weights\n"3,5",data\\a.tck,"007",n/a\n4, "data/é b.tck",Müller\n'
+    ).encode(),
     "a row left out": (PLAIN + "# 009,data/c.tck\n").encode(),
 }
 

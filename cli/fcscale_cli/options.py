@@ -8,7 +8,8 @@ import typer
 
 def _option(name: str, kind: Any, default: Any, metavar: str | None, text: str) -> Parameter:
     flag = typer.Option(f"--{name.replace('_', '-')}", metavar=metavar, help=text)
-    annotation = Annotated[kind | None if default is None else kind, flag]
+    kind = kind | None if default is None else kind
+    annotation: Any = Annotated[kind, flag]
     return Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
 
 

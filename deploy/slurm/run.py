@@ -5,6 +5,7 @@ python deploy/slurm/run.py --interface ib0 --partition cpu --jobs 8 -- cohort st
 
 import argparse
 import logging
+import signal
 import subprocess
 import sys
 from typing import Any
@@ -73,4 +74,8 @@ def main(words: list[str]) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the jobs are cancelled
+    try:
+        sys.exit(main(sys.argv[1:]))
+    except KeyboardInterrupt:
+        sys.exit(1)

@@ -85,7 +85,7 @@ def _run_all(engine: Engine, batch: _Batch, subjects: list[Subject]) -> list[Row
     if (
         2 * len(subjects) <= engine.workers
     ):  # most workers would idle, so each subject gets them all
-        rows = []
+        rows: list[Row] = []
         for subject in subjects:
             progress.advance("subjects", len(rows), len(subjects))
             rows.append(batch.run(engine, subject))

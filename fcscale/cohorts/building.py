@@ -80,8 +80,8 @@ def _members(folder: Location) -> list[Member]:
 
 def _outline(member: Member) -> tuple[str, int, np.ndarray, float]:
     lines = member.centroids(_LANDMARKS)
-    moments = alignment.moments(lines) if len(lines) else (np.zeros(3), 0.0)
-    return hashlib.sha256(lines.tobytes()).hexdigest(), len(lines), *moments
+    centre, size = alignment.moments(lines) if len(lines) else (np.zeros(3), 0.0)
+    return hashlib.sha256(lines.tobytes()).hexdigest(), len(lines), centre, size
 
 
 def _matrices(engine: Engine, members: list[Member]) -> list[np.ndarray]:
@@ -230,8 +230,8 @@ def atlas(
     if any(target.place.holds(m.store.place) or m.store.place.holds(target.place) for m in members):
         raise InputError(f"{target.place}: is a subject's store. Choose another output.")
     needed = max(1, math.ceil(round(share * len(members), 9)))
-    few = {name: min(getattr(parameters, name), needed) for name in ("large", "smallest")}
-    parameters = replace(parameters, reach=1.0, **few)
+    large, smallest = min(parameters.large, needed), min(parameters.smallest, needed)
+    parameters = replace(parameters, reach=1.0, large=large, smallest=smallest)
     options = {
         "threshold": parameters.threshold,
         "min_subjects": share,

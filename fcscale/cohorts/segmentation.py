@@ -33,7 +33,7 @@ _FEW_NAMED = 0.02
 
 
 class _Search(NamedTuple):
-    index: tree.Tree
+    lines: tree.Tree
     penalty: np.ndarray  # see `tree.search`
     bundles: np.ndarray  # each atlas streamline's match with its bundle
     matrix: np.ndarray | None
@@ -57,7 +57,7 @@ def _name(
         lines = transformed(lines, search.matrix)
     reach, lengths = float(search.penalty[:, 1].max()), polyline_lengths(lines)
     nearest = tree.nearest(
-        search.index, lines, reach, usable, penalty=search.penalty, line_lengths=lengths
+        search.lines, lines, reach, usable, penalty=search.penalty, line_lengths=lengths
     )[0]
     matches = followed(nearest, search.bundles)
     labels.write_chunk(chunk, matches >> 1)

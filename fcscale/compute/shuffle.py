@@ -59,7 +59,7 @@ def _to_frame(shift: int, table: Table) -> Any:
 
 def _from_frame(frame: Any) -> Table:
     values = frame.drop(columns=["key", "by"]).to_numpy()
-    return Table(np.array(frame["key"]), np.require(values, requirements="CAW"))
+    return Table(np.array(frame["key"]), np.require(values, requirements=["C", "A", "W"]))
 
 
 def _through_dataframe(

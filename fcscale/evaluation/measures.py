@@ -56,7 +56,7 @@ def _separation(engine: Engine, centroids: np.ndarray, spread: np.ndarray) -> di
 
 
 def _summary(name: str, values: np.ndarray, unit: str = "") -> dict[str, float | None]:
-    figures = {"min": np.min, "median": np.median, "mean": np.mean, "max": np.max}
+    figures: dict[str, Any] = {"min": np.min, "median": np.median, "mean": np.mean, "max": np.max}
     return {
         f"{name}_{key}{unit}": float(of(values)) if len(values) else None
         for key, of in figures.items()
@@ -71,13 +71,13 @@ def _span_fit(
     stride = -(-len(rows) // COVERAGE_SAMPLE)
     for index in span:
         (lines, usable), found = rows.chunk(index), labels(index)
-        pairs = (
+        own, theirs = (
             some.astype(np.float64) for some in (lines[found >= 0], centroids[found[found >= 0]])
         )
-        sums[0] += np.square(metrics.measure(*pairs, metrics.HAUSDORFF, 1.0, True)).sum()
+        sums[0] += np.square(metrics.measure(own, theirs, metrics.HAUSDORFF, 1.0, True)).sum()
         sampled = usable & ((np.arange(len(lines)) + index * rows.streamlines.chunk) % stride == 0)
         counts = measures.adjacent_counts(index_of_centroids, lines[sampled], threshold)
-        sums[1:] += len(counts), np.count_nonzero(counts), counts.sum()
+        sums[1:] += np.array([len(counts), np.count_nonzero(counts), counts.sum()])
     return sums
 
 

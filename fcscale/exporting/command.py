@@ -121,7 +121,7 @@ class _Export:
     def split_files(
         self, folder: Location, extension: str | None, force: bool
     ) -> dict[int, Location]:
-        sizes = self.store.array("sizes", self.subject and self.subject["folder"]).read()
+        sizes = self.store.array("sizes", self.subject["folder"] if self.subject else None).read()
         labels = self.chosen[sizes[self.chosen] > 0].tolist()
         if len(labels) > MOST_FILES and self.everything and not force:
             raise InputError(
@@ -211,7 +211,7 @@ def export(
         _subject(contents, subject),
         selected(contents, select, min_size),
         select is None and min_size is None,
-        image and read_grid(image),
+        read_grid(image) if image else None,
         [Location.of(path) for path in moved_to],
     )
     inputs = [contents.place, *job.moved_to, *filter(None, [image])]
@@ -220,6 +220,8 @@ def export(
         for source in contents.attrs.get("sources", [])
         if source["path"]
     ]
+    if contents.attrs.get("weights"):
+        inputs.append(Location.of(contents.attrs["weights"]))
     if streamlines is not None or split is not None:
         inputs += job.originals.files()
     if labels is not None:

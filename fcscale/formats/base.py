@@ -31,7 +31,7 @@ class Batch(NamedTuple):
     @classmethod
     def packed(cls, points: np.ndarray, counts: np.ndarray) -> "Batch":
         counts = counts.astype(np.int64)
-        points = np.require(points, np.float32, "CAW").reshape(-1, 3)
+        points = np.require(points, np.float32, ["C", "A", "W"]).reshape(-1, 3)
         return cls(points, np.cumsum(counts) - counts, counts)
 
     @classmethod
@@ -149,7 +149,7 @@ def whole_values(data: np.ndarray, dtype: np.dtype, per_row: int = 1) -> np.ndar
 def as_points(values: np.ndarray) -> np.ndarray:
     """Coordinates of any type and byte order as (p, 3) float32."""
     with np.errstate(over="ignore", invalid="ignore"):
-        return np.require(values, np.float32, "CAW").reshape(-1, 3)
+        return np.require(values, np.float32, ["C", "A", "W"]).reshape(-1, 3)
 
 
 def piece_bounds(file: Location, offsets: Iterable[np.ndarray], points: int) -> np.ndarray:

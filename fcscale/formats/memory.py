@@ -20,14 +20,12 @@ class MemoryReader(Reader):
 
     def __init__(self, given: Any) -> None:
         super().__init__(Location("", "the streamlines given"))
-        if hasattr(given, "space") and hasattr(given, "to_rasmm"):
-            if given.space.name != "RASMM" or given.origin.name != "NIFTI":
-                raise InputError(
-                    "The tractogram is not in RAS mm. Call to_rasmm() and to_center()."
-                )
-        elif not np.array_equal(affine := getattr(given, "affine_to_rasmm", None), np.eye(4)):
-            if affine is not None:
-                raise InputError("The tractogram is not in RAS mm. Call to_world() on it.")
+        from_dipy = hasattr(given, "space") and hasattr(given, "to_rasmm")
+        if from_dipy and (given.space.name, given.origin.name) != ("RASMM", "NIFTI"):
+            raise InputError("The tractogram is not in RAS mm. Call to_rasmm() and to_center().")
+        affine = getattr(given, "affine_to_rasmm", None)
+        if affine is not None and not np.array_equal(affine, np.eye(4)):
+            raise InputError("The tractogram is not in RAS mm. Call to_world() on it.")
         self.lines = getattr(given, "streamlines", given)
         if not hasattr(self.lines, "__iter__"):
             raise InputError(f"A {type(given).__name__} is not a set of streamlines. {_WANTED}")

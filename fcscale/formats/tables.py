@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
@@ -54,7 +54,9 @@ def _rows(file: Location, text: str, delimiter: str) -> Iterator[tuple[int, list
         ) from error
 
 
-def _places(file: Location, header: list[str], columns: dict[str, Sequence[str]]) -> dict[str, int]:
+def _places(
+    file: Location, header: list[str], columns: Mapping[str, Sequence[str]]
+) -> dict[str, int]:
     keys = [re.sub(r"[\W_]+", "", cell.casefold()) for cell in header]
     found = {
         column: next((name for name in names if name in keys), "")
@@ -67,7 +69,7 @@ def _places(file: Location, header: list[str], columns: dict[str, Sequence[str]]
 
 
 def read_rows(
-    file: Location, text: str, columns: dict[str, Sequence[str]], required: Sequence[str]
+    file: Location, text: str, columns: Mapping[str, Sequence[str]], required: Sequence[str]
 ) -> Iterator[tuple[int, dict[str, str]]]:
     """Each row under the header, with its line. `columns` gives each one's headings, best first.
 

@@ -56,7 +56,7 @@ class TckReader(Reader):
         self.claimed = int(count) if re.fullmatch(r"[0-9]{1,18}", count) else None
 
     def _header(self) -> tuple[dict[str, str], int]:
-        fields = {}
+        fields: dict[str, str] = {}
         with opened(self.file, self.gzipped) as stream:
             while stream.tell() < limits.HEADER_BYTES:
                 line = stream.readline(limits.HEADER_BYTES)

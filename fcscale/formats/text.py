@@ -72,16 +72,16 @@ def _texts(file: Location) -> Iterator[str]:
 
 
 def _text_numbers(file: Location) -> Iterator[np.ndarray]:
-    line = 1
+    line, count, pair = 1, 0, None
     for text in _texts(file):
-        if "," in text and "." not in text:
-            fields = re.split(r"[\s;]+", text.replace('"', " ").strip())
-            pairs = [field for field in fields if _DECIMAL_COMMA.fullmatch(field)]
-            if pairs and len(fields) > 1:
-                raise InputError(
-                    f"{file}: {pairs[0]!r} could be one number or two. Write decimals with a point."
-                )
         words = text.translate(_SEPARATORS).split()
+        count += len(words)
+        if "," in text and "." not in text:
+            pair = pair or next(filter(_DECIMAL_COMMA.fullmatch, re.split(r'[\s;"]+', text)), None)
+        if pair and count > 2:
+            raise InputError(
+                f"{file}: {pair!r} could be one number or two. Write decimals with a point."
+            )
         try:
             values = np.array(words, np.float64)
         except ValueError:

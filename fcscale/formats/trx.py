@@ -108,6 +108,10 @@ class TrxReader(Reader):
             raise InputError(
                 f"{self.file}: is encrypted, or compressed other than by deflate. Unzip it."
             )
+        if any(
+            not 0 <= entry.header_offset < size for size in [self.file.size()] for entry in entries
+        ):
+            raise damaged(self.file, "a member lies outside it")
         check_expansion(self.file, self.file.size(), sum(entry.file_size for entry in entries))
         return [
             _Member(e.filename, e.file_size, e.header_offset if e.compress_type == 0 else None)

@@ -4,7 +4,7 @@ import numpy as np
 
 from fcscale.kernels.hashing import mix
 from fcscale.kernels.jit import inline, kernel
-from fcscale.kernels.lanes import WIDTH, load, minimum, splat, store, where_less
+from fcscale.kernels.lanes import WIDTH, Lanes, load, minimum, splat, store, where_less
 from fcscale.kernels.streamline import FAR, MARKED
 
 _KMEANS_PLUS_PLUS, _RANDOM, _FARTHEST = range(3)
@@ -26,11 +26,27 @@ def _draw(scores: np.ndarray, state: int) -> int:
     return 0
 
 
+@inline
+def _score_with(cells: np.ndarray, weights: np.ndarray, nearest: np.ndarray, pick: int) -> int:
+    px, py, pz = cells[0, pick], cells[1, pick], cells[2, pick]
+    total = 0
+    for i in range(len(weights)):
+        dx, dy, dz = cells[0, i] - px, cells[1, i] - py, cells[2, i] - pz
+        total += (
+            np.int64(np.int32(min(nearest[i], dx * dx + dy * dy + dz * dz, _SCORE_CAP)))
+            * weights[i]
+        )
+    return total
+
+
 @kernel
 def first_codewords(
-    cells: np.ndarray, weights: np.ndarray, k: int, init: int, seed: int
+    cells: np.ndarray, weights: np.ndarray, k: int, init: int, seed: int, trials: int
 ) -> np.ndarray:
-    """The indices of k distinct cells of (3, n) float32, chosen in one of the three ways above."""
+    """The indices of k distinct cells of (3, n) float32, chosen in one of the three ways above.
+
+    A cell that is drawn is the one of `trials` draws that leaves the least inertia.
+    """
     x, y, z = cells[0], cells[1], cells[2]
     chosen = np.empty(k, np.int64)
     nearest = np.full(len(x), FAR, np.float32)
@@ -45,7 +61,12 @@ def first_codewords(
                 if nearest[i] > nearest[pick]:
                     pick = i
         else:
-            pick = _draw(scores, state)
+            least = -1
+            for trial in range(trials):
+                drawn = _draw(scores, mix(state + trial) if trial else state)
+                score = _score_with(cells, weights, nearest, drawn) if trials > 1 else 0
+                if least < 0 or score < least:
+                    pick, least = drawn, score
         chosen[step] = pick
         px, py, pz = x[pick], y[pick], z[pick]
         for i in range(len(x)):
@@ -57,7 +78,7 @@ def first_codewords(
 
 
 @inline
-def _squared(block, offset, x, y, z):  # type: ignore[no-untyped-def]
+def _squared(block: np.ndarray, offset: int, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
     dx = load(block, offset) - x
     dy = load(block, _BLOCK + offset) - y
     dz = load(block, 2 * _BLOCK + offset) - z

@@ -7,7 +7,17 @@ import numpy as np
 
 from fcscale.kernels.hashing import mix
 from fcscale.kernels.jit import inline, kernel
-from fcscale.kernels.lanes import WIDTH, at_most, load, maximum, minimum, smallest, splat, store
+from fcscale.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    at_most,
+    load,
+    maximum,
+    minimum,
+    smallest,
+    splat,
+    store,
+)
 from fcscale.kernels.streamline import FAR, LAST, POINTS
 
 CENTRE_BLOCK = 4 * WIDTH
@@ -40,7 +50,9 @@ def gaussian_means(lines: np.ndarray, landmarks: np.ndarray, sigma: float) -> np
 
 
 @inline
-def _squared(blocks, block, point, lines, row, own):  # type: ignore[no-untyped-def]
+def _squared(
+    blocks: np.ndarray, block: int, point: int, lines: np.ndarray, row: int, own: int
+) -> Lanes:
     at = (block * POINTS + point) * 3 * WIDTH
     x = load(blocks, at) - splat(lines[row, own, 0])
     y = load(blocks, at + WIDTH) - splat(lines[row, own, 1])

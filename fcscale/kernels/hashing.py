@@ -51,6 +51,6 @@ def content_hashes(lines: np.ndarray, seed: int) -> np.ndarray:
         for step in range(POINTS):
             point = LAST - step if backwards else step
             x, y, z = bits[row, point, 0], bits[row, point, 1], bits[row, point, 2]
-            state = mix(state ^ (np.int64(x) << 31) ^ (np.int64(y) << 15) ^ np.int64(z))
+            state = mix(state ^ int((np.int64(x) << 31) ^ (np.int64(y) << 15) ^ np.int64(z)))
         out[row] = state
     return out

@@ -70,7 +70,7 @@ def count_cells(
                 key = 0
                 for axis in range(3):
                     cell = min(max(np.floor(lines[row, MARKED[mark], axis] * per_mm), low), high)
-                    key = (key << CELL_BITS) | (np.int64(cell) + HALF_RANGE)
+                    key = (key << CELL_BITS) | (int(cell) + HALF_RANGE)
                 cells[mark, rows] = key
             rows += 1
     # One table at a time, so that it stays in the cache.
@@ -83,5 +83,5 @@ def count_cells(
             counts[mark, slot] += 1
     most = 0
     for count in added:
-        most = max(most, count)
+        most = max(most, int(count))
     return most

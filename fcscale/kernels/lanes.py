@@ -16,6 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 16
+Lanes = Any  # in annotations; the type exists only inside kernels
 
 _INT = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
@@ -156,7 +157,7 @@ def _define(symbol: Any, build: Callable[..., Any]) -> None:
     operation = _operation(_LANES, 2, build)
 
     @overload(symbol)
-    def on_lanes(a, b):  # type: ignore[no-untyped-def]
+    def on_lanes(a, b):  # type: ignore[no-untyped-def]  # numba compares signatures
         if a == _LANES and b == _LANES:
             return lambda a, b: operation(a, b)
         return None

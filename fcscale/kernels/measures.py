@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fcscale.kernels.jit import inline, kernel
-from fcscale.kernels.lanes import WIDTH, load, minimum, root, smallest, splat, store
+from fcscale.kernels.lanes import WIDTH, Lanes, load, minimum, root, smallest, splat, store
 from fcscale.kernels.streamline import LAST, MIDDLE, PLANAR, POINTS, put_both_ways, squared_dme
 
 _SLACK = np.float32(1.001)  # so that rounding in a bound cannot prune what counts
@@ -114,7 +114,7 @@ def halves(lines: np.ndarray) -> Halves:
 
 
 @inline
-def _gap(shares, at, half, own, row, own_half):  # type: ignore[no-untyped-def]
+def _gap(shares: np.ndarray, at: int, half: int, own: np.ndarray, row: int, own_half: int) -> Lanes:
     stride = shares.shape[1]
     x = load(shares, at + 3 * half * stride) - splat(own[row, 3 * own_half])
     y = load(shares, at + (3 * half + 1) * stride) - splat(own[row, 3 * own_half + 1])

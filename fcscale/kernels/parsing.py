@@ -46,7 +46,7 @@ def walk_records(words: np.ndarray, per_point: int, per_line: int) -> tuple[np.n
     found = np.empty(len(words), np.int64)
     records = at = 0
     while at < len(words):
-        count = np.int64(words[at])
+        count = int(words[at])
         if count < 0 or count > POINTS_PER_STREAMLINE:
             return found[:records], at, True
         end = at + 1 + count * per_point + per_line

@@ -53,7 +53,7 @@ def _bucket(heads: np.ndarray, parent: int, marks: np.ndarray, cell: float, arou
     for axis in range(3):
         key = key * 1_000_003 + np.int64(np.floor(marks[0, axis] / cell)) + around % 3 - 1
         around //= 3
-    return mix(key) & (len(heads) - 1)
+    return mix(int(key)) & (len(heads) - 1)
 
 
 _OWN_CELL = 13

@@ -85,7 +85,7 @@ def resampled_runs(
 def resampled(lines: np.ndarray, count: int) -> np.ndarray:
     """(n, points, 3) to (n, count, 3)."""
     rows, points = lines.shape[:2]
-    flat = np.require(lines, np.float32, "CAW").reshape(-1, 3)
+    flat = np.require(lines, np.float32, ["C", "A", "W"]).reshape(-1, 3)
     starts = np.arange(rows, dtype=np.int64) * points
     return resampled_runs(flat, starts, np.full(rows, points, np.int64), count)
 
@@ -104,7 +104,7 @@ def _transform(points: np.ndarray, affine: np.ndarray, out: np.ndarray) -> None:
 
 def transformed(points: np.ndarray, affine: np.ndarray) -> np.ndarray:
     """Points of shape (..., 3) through a 4×4 affine. BLAS would round by the batch's shape."""
-    source = np.require(points, np.float32, "CAW")
+    source = np.require(points, np.float32, ["C", "A", "W"])
     out = np.empty_like(source)
     _transform(source.reshape(-1), np.array(affine, np.float64, order="C"), out.reshape(-1))
     return out

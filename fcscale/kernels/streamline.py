@@ -3,7 +3,7 @@
 import numpy as np
 
 from fcscale.kernels.jit import inline, kernel
-from fcscale.kernels.lanes import WIDTH, largest, load, maximum
+from fcscale.kernels.lanes import WIDTH, Lanes, largest, load, maximum
 
 POINTS = 21
 LAST = POINTS - 1
@@ -53,7 +53,7 @@ def put_both_ways(lines: np.ndarray, row: int, out: np.ndarray) -> int:
 
 
 @inline
-def _squared(a: np.ndarray, at: int, b: np.ndarray, bt: int):  # type: ignore[no-untyped-def]
+def _squared(a: np.ndarray, at: int, b: np.ndarray, bt: int) -> Lanes:
     x = load(a, at) - load(b, bt)
     y = load(a, at + POINTS) - load(b, bt + POINTS)
     z = load(a, at + 2 * POINTS) - load(b, bt + 2 * POINTS)

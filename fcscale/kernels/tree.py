@@ -12,6 +12,7 @@ import numpy as np
 from fcscale.kernels.jit import inline, kernel
 from fcscale.kernels.lanes import (
     WIDTH,
+    Lanes,
     aligned,
     at_most,
     least_lane,
@@ -142,7 +143,7 @@ def build(centroids: np.ndarray) -> Tree:
 
 
 @inline
-def _box_gap(boxes, at, query, point):  # type: ignore[no-untyped-def]
+def _box_gap(boxes: np.ndarray, at: int, query: np.ndarray, point: int) -> Lanes:
     total = zero = splat(0.0)
     for axis in range(3):
         value = splat(query[0, axis * POINTS + point])
@@ -154,7 +155,7 @@ def _box_gap(boxes, at, query, point):  # type: ignore[no-untyped-def]
 
 
 @inline
-def _point_gap(leaves, at, query, point):  # type: ignore[no-untyped-def]
+def _point_gap(leaves: np.ndarray, at: int, query: np.ndarray, point: int) -> Lanes:
     x = load(leaves, at) - splat(query[0, point])
     y = load(leaves, at + WIDTH) - splat(query[0, POINTS + point])
     z = load(leaves, at + 2 * WIDTH) - splat(query[0, 2 * POINTS + point])
@@ -162,14 +163,14 @@ def _point_gap(leaves, at, query, point):  # type: ignore[no-untyped-def]
 
 
 @inline
-def _box_bounds(boxes, node, query):  # type: ignore[no-untyped-def]
+def _box_bounds(boxes: np.ndarray, node: int, query: np.ndarray) -> Lanes:
     at = node * 2 * _FEATURES * WIDTH
     ends = maximum(_box_gap(boxes, at, query, 0), _box_gap(boxes, at + 6 * WIDTH, query, LAST))
     return maximum(ends, _box_gap(boxes, at + 3 * WIDTH, query, MIDDLE))
 
 
 @inline
-def _leaf_bounds(leaves, leaf, query):  # type: ignore[no-untyped-def]
+def _leaf_bounds(leaves: np.ndarray, leaf: int, query: np.ndarray) -> Lanes:
     at = leaf * _FEATURES * WIDTH
     ends = maximum(
         _point_gap(leaves, at, query, 0), _point_gap(leaves, at + 6 * WIDTH, query, LAST)
@@ -178,14 +179,30 @@ def _leaf_bounds(leaves, leaf, query):  # type: ignore[no-untyped-def]
 
 
 @inline
-def _enter(boxes, levels, query, pending, walk, level, node):  # type: ignore[no-untyped-def]
+def _enter(
+    boxes: np.ndarray,
+    levels: np.ndarray,
+    query: np.ndarray,
+    pending: np.ndarray,
+    walk: np.ndarray,
+    level: int,
+    node: int,
+) -> None:
     """`walk` holds, for each level, the node and a bit for each child that is not yet visited."""
     walk[0, np.uint64(level)], walk[1, np.uint64(level)] = node, -1
     store(pending, level * WIDTH, _box_bounds(boxes, levels[np.uint64(level)] + node, query))
 
 
 @inline
-def _next_leaf(boxes, levels, query, limit, pending, walk, level):  # type: ignore[no-untyped-def]
+def _next_leaf(
+    boxes: np.ndarray,
+    levels: np.ndarray,
+    query: np.ndarray,
+    limit: np.float32,
+    pending: np.ndarray,
+    walk: np.ndarray,
+    level: int,
+) -> int:
     """Walk on, nearest child first, to a leaf whose box is within `limit`. Return it, or -1."""
     while level < len(levels):
         bounds = load(pending, level * WIDTH)
@@ -229,7 +246,7 @@ def search(
         coming = rows[min(step + 2, len(rows) - 1)]
         for at in range(0, PLANAR + 1, WIDTH):
             prefetch(lines, coming * COORDINATES + at)
-        turn = put_both_ways(lines, np.uint64(row), query)
+        turn = put_both_ways(lines, row, query)
         best, match = limit, -1
         passed = skip[row] if len(skip) else -1
         _enter(boxes, levels, query, pending, walk, top, 0)
@@ -300,7 +317,7 @@ def _placed(lines: np.ndarray, rows: np.ndarray, per_mm: np.float32) -> np.ndarr
     for i, row in enumerate(rows):
         place = 0
         for axis in range(3):
-            cell = np.int64(lines[row, MIDDLE, axis] * per_mm + 1024)
+            cell = int(lines[row, MIDDLE, axis] * per_mm + 1024)
             for bit in range(6):
                 place |= (cell >> bit & 1) << (3 * bit + axis)
         out[i] = place << 32 | row

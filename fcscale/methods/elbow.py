@@ -22,7 +22,7 @@ from fcscale.store.layout import Rows
 
 KS = (10, 25, 50, 100, 150, 200, 250, 300, 350, 400, 450, 500)
 _PLOTS = ("png", "svg", "pdf")
-_RESTARTS = 2  # the better of two fits smooths the curve
+_TRIALS = 6  # for each first codeword: slower than Step 1's one, for a smoother curve
 _FINEST = 16  # cells are up to this many times finer than Step 1's, for a small input
 _ENOUGH_CELLS = 20 * KS[-1]
 
@@ -100,14 +100,10 @@ def elbow(
         while len(found[2].keys) < _ENOUGH_CELLS and cell_mm > parameters.threshold / 2 / _FINEST:
             cell_mm /= 2
             found = histograms(engine, rows, cell_mm, blind=False)
-        marks = range(len(MARKED))
-        jobs = [
-            (found[mark], k, mark + 5 * again)
-            for k in KS
-            for again in range(_RESTARTS)
-            for mark in marks
-        ]
-        fitted = engine.map("codebooks", partial(fit_codebook, Cpu(), parameters, cell_mm), jobs)
+        jobs = [(found[mark], k, mark) for k in KS for mark in range(len(MARKED))]
+        fitted = engine.map(
+            "codebooks", partial(fit_codebook, Cpu(), parameters, cell_mm, trials=_TRIALS), jobs
+        )
         codebooks = engine.shared(
             [fitted[at : at + len(MARKED)] for at in range(0, len(jobs), len(MARKED))]
         )
@@ -115,7 +111,7 @@ def elbow(
         [inertia] = engine.fold(
             "inertia", partial(_span_inertia, rows), spans, codebooks, combine=add_each
         )
-    curves = inertia.reshape(len(KS), _RESTARTS, -1).min(axis=1).T
+    curves = inertia.T
     # The fall from very few codewords is always steep, and would pull the knee to the start.
     start = KS.index(50)
     suggested = [knee(np.array(KS[start:]), curve[start:]) for curve in curves + curves[::-1]]

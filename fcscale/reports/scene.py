@@ -107,7 +107,7 @@ def _of_atlas(
         tables.append(Table(drawn.keys, transformed(drawn.values, matrix.read())))
     keys, lines = drawn = _thinned(stacked(tables))
     radii = match_references(lines, keys.astype(np.int32), planar(centroids))[1]
-    lengths = sum(atlas.array("length_sums", subject["folder"]).read() for subject in subjects)
+    lengths: Any = sum(atlas.array("length_sums", subject["folder"]).read() for subject in subjects)
     with np.errstate(invalid="ignore"):
         spread = np.bincount(keys, radii, len(chosen)) / np.bincount(keys, minlength=len(chosen))
     counts = atlas.array("subject_counts").read()

@@ -30,7 +30,10 @@ def _ffclust(given: dict[str, Any], findings: dict[str, Any]) -> str:
         f"for reassignment and {given['merge_threshold']:g} mm for merging."
     )
     if given["init"] == "farthest" or given["retraction"]:
-        text += f" K-means began from {given['init']} points, retracted by {given['retraction']:g} (Goicovich et al. 2021)."
+        text += (
+            f" K-means began from {given['init']} points, retracted by "
+            f"{given['retraction']:g} (Goicovich et al. 2021)."
+        )
     if given["refine"]:
         text += (
             f" Refinement (rounds: {given['refine']}) merged close centroids and gave each streamline to the "
@@ -51,14 +54,20 @@ def _clustering(attributes: dict[str, Any]) -> str:
             "euclidean": "undirected Euclidean distance",
         }.get(given["metric"])
         metric = metric or f"point density model, with σ = {given['sigma']:g} mm"
-        text = f"They were clustered by k-means (k = {given['clusters']:,}) on a Nyström embedding of the {metric} (Siless et al. 2013)."
+        text = (
+            f"They were clustered by k-means (k = {given['clusters']:,}) on a Nyström "
+            f"embedding of the {metric} (Siless et al. 2013)."
+        )
     else:
         name = (
             "QuickBundles"
             if given["method"] == "quickbundles"
             else "QuickBundlesX, a tree of QuickBundles"
         )
-        text = f"They were clustered by {name} (Garyfallidis et al. 2012) on {given['points']} points, at an MDF of {given['threshold']:g} mm."
+        text = (
+            f"They were clustered by {name} (Garyfallidis et al. 2012) on "
+            f"{given['points']} points, at an MDF of {given['threshold']:g} mm."
+        )
     return text + f" Streamlines under {given['min_length']:g} mm were left out." * bool(
         given["min_length"]
     )
@@ -72,8 +81,10 @@ def _segmentation(attributes: dict[str, Any]) -> str:
         else "Each"
     )
     return (
-        f"{aligned} was named by the nearest atlas streamline under {_DME}, as defined by Vázquez et al. 2020, if "
-        f"that distance and a penalty for unequal lengths were together under {low if low == high else f'{low} to {high}'} mm."
+        f"{aligned} was named by the nearest atlas streamline under {_DME}, as "
+        "defined by Vázquez et al. 2020, if "
+        "that distance and a penalty for unequal lengths were together under "
+        f"{low if low == high else f'{low} to {high}'} mm."
     )
 
 
@@ -81,7 +92,8 @@ def _atlas(attributes: dict[str, Any]) -> str:
     given = attributes["parameters"]
     aligned = "registered to their mean by affine transforms, and " * given["align"]
     return (
-        f"The centroids of {len(attributes['subjects']):,} subjects were {aligned}clustered together by FFClust "
+        f"The centroids of {len(attributes['subjects']):,} subjects were "
+        f"{aligned}clustered together by FFClust "
         f"(Vázquez et al. 2020) with refinement, at {given['threshold']:g} mm. Bundles found in at least "
         f"{given['min_subjects']:.0%} of the subjects were kept, and the streamlines of their clusters "
         "were each given to the nearest such bundle."

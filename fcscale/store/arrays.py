@@ -159,7 +159,7 @@ class Array:
 
     def _decode(self, rows: slice) -> np.ndarray:
         try:
-            return np.require(self.as_zarr()[rows], self.dtype, "CAW")
+            return np.require(self.as_zarr()[rows], self.dtype, ["C", "A", "W"])
         except Exception as error:  # each codec has exceptions of its own
             raise damaged(self.place, f"cannot be decoded ({cause(error)})") from error
 

@@ -44,7 +44,7 @@ class Scratch:
                 np.save(file, array, allow_pickle=False)
 
     def load(self, name: str) -> list[np.ndarray]:
-        arrays = []
+        arrays: list[np.ndarray] = []
         try:
             data = (self.place / name).read()
             stream = io.BytesIO(data)

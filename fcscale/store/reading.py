@@ -1,6 +1,7 @@
 """A finished store."""
 
 import os
+import weakref
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -151,7 +152,9 @@ class Store:
     @property
     def streamlines(self) -> Any:
         """(N, 21, 3) float32 in RAS mm, as a read-only `zarr.Array`."""
-        return self._array("streamlines", WITH_STREAMLINES).as_zarr()
+        array = self._array("streamlines", WITH_STREAMLINES).as_zarr()
+        weakref.finalize(array, id, self)  # a temporary store must last as long as the array
+        return array
 
     @property
     def labels(self) -> np.ndarray:

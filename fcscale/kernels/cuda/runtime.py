@@ -25,7 +25,7 @@ class Runtime:
         import cupy
 
         self._cupy = cupy
-        self._kernels = {}
+        self._kernels: dict[str, Any] = {}
         for file, names in KERNELS.items():
             module = cupy.RawModule(code=source(file), options=OPTIONS)
             self._kernels |= {name: module.get_function(name) for name in names}

@@ -36,7 +36,11 @@ def auto_k(histogram: Histogram, mark: int) -> int:
 
 
 def fit_codebook(
-    backend: Backend, parameters: Parameters, cell_mm: float, job: tuple[Histogram, int, int]
+    backend: Backend,
+    parameters: Parameters,
+    cell_mm: float,
+    job: tuple[Histogram, int, int],
+    trials: int = 1,
 ) -> np.ndarray:
     """(k, 3) codewords in mm for (histogram, k, mark), by k-means on the weighted cells."""
     histogram, k, mark = job
@@ -44,7 +48,7 @@ def fit_codebook(
         return np.zeros((1, 3), np.float32)
     cells, weights = histogram.cells().astype(np.float32), histogram.counts
     init, seed = INITS.index(parameters.init), parameters.seed ^ (mark << 56)
-    first = cells.T[first_codewords(cells, weights, min(k, len(weights)), init, seed)]
+    first = cells.T[first_codewords(cells, weights, min(k, len(weights)), init, seed, trials)]
     centre = first.mean(axis=0, dtype=np.float64)
     codewords = np.ascontiguousarray(first + parameters.retraction * (centre - first), np.float32)
     on_device = backend.upload(cells), backend.upload(weights)
