@@ -6,8 +6,10 @@ import os
 import socket
 from collections import Counter
 
+import dask
 import pytest
 from distributed import LocalCluster, SchedulerPlugin
+from distributed.security import Security
 from support import assert_same_store, refused, run, run_apart
 
 import fcscale
@@ -159,8 +161,6 @@ def test_an_unreachable_scheduler_and_an_empty_cluster_are_reported(tmp_path, br
 
 
 def test_tls_comes_from_dasks_configuration(tmp_path, brain):
-    import dask
-    from distributed.security import Security
 
     security = Security.temporary()
     (tmp_path / "cert.pem").write_text(security.tls_client_cert)
@@ -188,3 +188,18 @@ def test_tls_comes_from_dasks_configuration(tmp_path, brain):
             assert_same_store(
                 fcscale.cluster(brain.file, scheduler=secure.scheduler_address), brain.store
             )
+
+
+def test_workers_that_pause_for_lack_of_memory_are_reported(brain, monkeypatch):
+    monkeypatch.setattr(clusters, "_PAUSED_SECONDS", 1)
+    where = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": logging.CRITICAL,
+    }
+    with (
+        dask.config.set({"distributed.worker.memory.pause": 0.001}),
+        LocalCluster(n_workers=1, memory_limit="1GB", **where) as starved,
+        pytest.raises(fcscale.FcscaleError, match="paused for lack of memory"),
+    ):
+        fcscale.cluster(brain.file, scheduler=starved.scheduler_address)

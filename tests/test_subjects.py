@@ -69,6 +69,7 @@ SAVED = {
     "code page and semicolons": ("sep=;\n" + PLAIN.replace(",", ";")).encode("cp1252"),
     "other headings": PLAIN.replace("subject,path", "Participant_ID,PATH").encode(),
     "spaces and blanks": PLAIN.replace(",", " ,\u00a0").replace("\n", " \n,\n\n").encode(),
+    "a hard space in a path": PLAIN.replace("é b", "é\u00a0b").encode(),
     "title": ("Subjects; spring, 2026\n\n" + PLAIN).encode(),
     "quotes and more columns": (
         'age,"path",subject,weights\n"3,5",data\\a.tck,"007",n/a\n4, "data/é b.tck",Müller\n'

@@ -117,7 +117,10 @@ def _listed(table: Location, cell: str) -> Location:
         absolute = Location.of(text).is_url or os.path.isabs(os.path.expanduser(text))
         return Location.of(text if absolute else f"{table.parent.address}/{text}")
 
-    return at(cell.replace("\\", "/")) if "\\" in cell and not at(cell).exists() else at(cell)
+    if "\0" in cell:
+        raise InputError(f"{table}: the path {cell!r} holds a NUL character. Remove it.")
+    plain = cell.replace("\\", "/").replace("\u00a0", " ")  # from Windows, or from a web page
+    return at(cell if plain == cell or at(cell).exists() else plain)
 
 
 def _subjects_in(table: Location, text: str) -> list[Subject]:
@@ -164,7 +167,7 @@ def _checked(subjects: list[Subject]) -> list[Subject]:
     limits.whole("The number of subjects", len(subjects), 1, limits.SUBJECTS)
     seen: dict[str, Subject] = {}
     for subject in subjects:
-        if not 0 < len(os.fsencode(folder_name(subject.name))) <= _LONGEST_NAME:
+        if not 0 < len(folder_name(subject.name).encode(errors="replace")) <= _LONGEST_NAME:
             raise InputError(
                 f"{subject.path}: its subject's name must have 1 to {_LONGEST_NAME} bytes. Rename it."
             )

@@ -25,7 +25,9 @@ from fcscale.progress import log
 
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.1
-_ROLL_CALL_SECONDS = 5
+_ROLL_CALL_SECONDS = 2
+_PAUSED_SECONDS = 20
+_MORE_MEMORY = "Give each more, with --memory-limit, and run the same command, which resumes."
 _DESERTED_SECONDS = 120  # how long a running job waits for a lost cluster's workers to return
 # By default the dashboard listens on every interface.
 _LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -108,7 +110,7 @@ def _failure(stage: str, future: Any) -> BaseException:
     if isinstance(error, KilledWorker):
         return FcscaleError(
             f"Workers died again and again in the stage '{stage}', most likely for lack of "
-            "memory. Raise --memory-limit and run the same command, which resumes."
+            f"memory. {_MORE_MEMORY}"
         )
     return error.with_traceback(future.traceback())
 
@@ -147,7 +149,7 @@ class ClusterEngine(Engine):
 
     def _watch(self, stage: str, futures: list[Any], to_the_end: bool) -> None:
         """Show progress until all have ended or, unless `to_the_end`, one has failed."""
-        start = staffed = time.monotonic()
+        start = called = staffed = time.monotonic()
         while True:
             states = [future.status for future in futures]
             ended = states.count("finished") + states.count("error")
@@ -158,12 +160,26 @@ class ClusterEngine(Engine):
                 raise FcscaleError("The scheduler was lost. Run the same command, which resumes.")
             # Short stages are many, so the pause is in proportion to the time so far.
             time.sleep(min(max((time.monotonic() - start) / 50, 0.002), _POLL_SECONDS))
-            if time.monotonic() - staffed > _ROLL_CALL_SECONDS:
+            if time.monotonic() - called > _ROLL_CALL_SECONDS:
+                called = time.monotonic()
                 with suppress(OSError):  # a lost scheduler shows in the states
-                    if self.client.nthreads() or checks.has_queue(self.client):
-                        staffed = time.monotonic()
-            if time.monotonic() - staffed > _DESERTED_SECONDS:
-                raise FcscaleError("All workers have left. Run the same command, which resumes.")
+                    staffed = self._roll_call(stage, staffed)
+
+    def _roll_call(self, stage: str, staffed: float) -> float:
+        """Return when the cluster last had a worker at work, and give up if that is long ago."""
+        states = [
+            worker["status"]
+            for worker in self.client.scheduler_info(n_workers=-1)["workers"].values()
+        ]
+        if "running" in states or (not states and checks.has_queue(self.client)):
+            return time.monotonic()
+        if "paused" in states and time.monotonic() - staffed > _PAUSED_SECONDS:
+            raise FcscaleError(
+                f"All workers have paused for lack of memory in the stage '{stage}'. {_MORE_MEMORY}"
+            )
+        if time.monotonic() - staffed > _DESERTED_SECONDS:
+            raise FcscaleError("All workers have left. Run the same command, which resumes.")
+        return staffed
 
 
 def engine_on(

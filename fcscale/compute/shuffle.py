@@ -1,8 +1,10 @@
 """Bring the rows that share a value into one partition."""
 
+import os
+import tempfile
+import weakref
 from collections.abc import Sequence
 from functools import partial
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,18 +37,45 @@ def shuffle(
     count = -(-size // (engine.partition_bytes * engine.workers)) * engine.workers
     if count <= 1 or (len(pieces) == 1 and size <= engine.partition_bytes):
         return [engine.task(stage, stacked, pieces)]
-    if engine.is_cluster or count > _IN_MEMORY_PARTITIONS * engine.workers:
+    if engine.is_cluster:
         return _through_dataframe(engine, stage, pieces, empty, shift, count)
-    # Threads share their memory, and importing dask.dataframe takes longer than this whole step.
-    split = engine.each(f"{stage} split", partial(_split, shift, count), pieces)
-    parts = (engine.each(f"{stage} pick", itemgetter(part), split) for part in range(count))
-    return [engine.task(f"{stage} join", stacked, tables) for tables in parts]
+    # Threads share their memory and their disk. Importing dask.dataframe takes longer than this
+    # whole step, and its shuffle through the disk keeps a buffer of 2 GB.
+    spills = count > _IN_MEMORY_PARTITIONS * engine.workers
+    split = engine.each(
+        f"{stage} split", partial(_Spilled if spills else _split, shift, count), pieces
+    )
+    return [engine.task(f"{stage} join", partial(_join, part), *split) for part in range(count)]
 
 
 def _split(shift: int, count: int, table: Table) -> list[Table]:
     targets = scramble(table.keys >> shift) % count
-    chosen = (np.flatnonzero(targets == part) for part in range(count))
+    order = np.argsort(targets.astype(np.min_scalar_type(count)), kind="stable")
+    chosen = np.split(order, np.cumsum(np.bincount(targets, minlength=count))[:-1])
     return [Table(table.keys[rows], np.take(table.values, rows, axis=0)) for rows in chosen]
+
+
+class _Spilled:
+    """What `_split` gives, in a temporary file that lasts as long as this object."""
+
+    def __init__(self, shift: int, count: int, table: Table) -> None:
+        handle, self._path = tempfile.mkstemp(prefix="fcscale-")
+        weakref.finalize(self, os.unlink, self._path)
+        self._starts = []
+        with open(handle, "wb") as file:
+            for part in _split(shift, count, table):
+                self._starts.append(file.tell())
+                for column in part:
+                    np.save(file, column, allow_pickle=False)
+
+    def __getitem__(self, part: int) -> Table:
+        with open(self._path, "rb") as file:
+            file.seek(self._starts[part])
+            return Table(np.load(file, allow_pickle=False), np.load(file, allow_pickle=False))
+
+
+def _join(part: int, *split: list[Table] | _Spilled) -> Table:
+    return stacked([tables[part] for tables in split])
 
 
 def _to_frame(shift: int, table: Table) -> Any:
@@ -70,6 +99,5 @@ def _through_dataframe(
     frames = engine.each(f"{stage} frame", partial(_to_frame, shift), pieces)
     whole = dd.from_delayed(frames, meta=_to_frame(shift, empty), verify_meta=False)
     # `tasks` is faster than `p2p` here, and loses only the lost worker's share when one dies.
-    method = "tasks" if engine.is_cluster else "disk"
-    moved = whole.shuffle("by", npartitions=count, shuffle_method=method, ignore_index=True)
+    moved = whole.shuffle("by", npartitions=count, shuffle_method="tasks", ignore_index=True)
     return engine.each(f"{stage} partition", _from_frame, moved.to_delayed())
