@@ -1,0 +1,49 @@
+"""Installed away from the checkout, with the dependencies of this environment."""
+
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+
+import pytest
+from support import ROOT, need
+
+PARTS = ["fcscale", "cli", "pyproject.toml", "README.md", "LICENSE"]
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_demo_works_once_installed(tmp_path, route):
+    source, target = tmp_path / "source", tmp_path / "installed"
+    source.mkdir()
+    for part in PARTS:
+        if (ROOT / part).is_dir():
+            shutil.copytree(
+                ROOT / part, source / part, ignore=shutil.ignore_patterns("__pycache__")
+            )
+        else:
+            shutil.copy(ROOT / part, source)
+    pip, offline = (
+        [sys.executable, "-m", "pip", "--quiet"],
+        ["--no-deps", "--no-build-isolation", "--no-index"],
+    )
+    if route == "wheel":
+        subprocess.run([*pip, "wheel", *offline, "--wheel-dir", tmp_path, source], check=True)
+        [package] = tmp_path.glob("*.whl")
+    else:
+        git = [need("git"), "-c", "user.name=fcscale", "-c", "user.email=", "-C", source]
+        for words in (["init", "-q"], ["add", "."], ["commit", "-qm", "Package"]):
+            subprocess.run([*git, *words], check=True)
+        package = f"git+{source.as_uri()}"
+    subprocess.run([*pip, "install", *offline, "--target", target, package], check=True)
+    shutil.rmtree(source)
+    assert len(list(target.glob("fcscale/kernels/cuda/*.cu"))) == 3
+
+    # With -S no .pth file is read, so the editable checkout is out of reach.
+    paths = {"PYTHONPATH": os.pathsep.join([str(target), sysconfig.get_path("purelib")])}
+    command = [sys.executable, "-S", target / "bin" / "fcscale", "demo"]
+    result = subprocess.run(
+        command, cwd=tmp_path, env=os.environ | paths, capture_output=True, text=True
+    )
+    assert result.returncode == 0 and "Compiling kernels" in result.stderr, result.stderr
+    assert (tmp_path / "fcscale-demo" / "report.html").exists()
