@@ -184,3 +184,7 @@ def test_a_transform_is_applied_and_recorded(tmp_path, brain):
     moved = brain.lines @ matrix[:3, :3].T + matrix[:3, 3]
     np.testing.assert_allclose(store.streamlines[5], slow.resample(moved[5]), atol=1e-3)
     assert store.attrs["sources"][0]["transform"] == matrix.tolist()
+
+
+def test_a_sparse_input_is_not_shredded():
+    assert fcscale.cluster(bundles(90, 4, 1, width=4)[0]).attrs["kept"] > 0.85

@@ -15,8 +15,11 @@ from fcscale.store.arrays import Array
 from fcscale.store.layout import Rows
 
 LLOYD_ROUNDS = 15
-# With --k auto, a codeword for each so many occupied cells of 2T, up to the paper's K.
-CELLS_PER_CODEWORD = 1.0
+# With --k auto there is a codeword for each occupied cell of 2T, up to the paper's K. Where few
+# streamlines fill those cells, no six would share a key; so there is then one for so many
+# streamlines, but at least one for so many cells, since fewer only make the clusters looser.
+STREAMLINES_PER_CODEWORD = 40
+MOST_CELLS_PER_CODEWORD = 4
 
 
 def _span_histograms(backend: Backend, rows: Rows, cell_mm: float, span: range) -> list[Histogram]:
@@ -30,9 +33,10 @@ def histograms(engine: Engine, rows: Rows, cell_mm: float, blind: bool) -> list[
     return [found[0] + found[4], found[1] + found[3], found[2]] if blind else found
 
 
-def auto_k(histogram: Histogram, mark: int) -> int:
+def auto_k(histogram: Histogram, mark: int, streamlines: int) -> int:
     occupied = len(histogram.coarser(max(0, 2 - histogram.doublings)).keys)
-    return min(PAPER_K[mark], int(np.ceil(occupied / CELLS_PER_CODEWORD)))
+    supported = max(streamlines / STREAMLINES_PER_CODEWORD, occupied / MOST_CELLS_PER_CODEWORD)
+    return min(PAPER_K[mark], occupied, int(np.ceil(supported)))
 
 
 def fit_codebook(
@@ -74,9 +78,11 @@ def label_points(job: Job, keys: Array) -> list[np.ndarray]:
     """Write each streamline's key, and return the five codebooks."""
     engine, parameters = job.engine, job.parameters
     cell_mm, blind = parameters.threshold / 2, not parameters.published
+    found = histograms(engine, job.rows, cell_mm, blind)
+    count = int(found[2].counts.sum())
     fits = [
-        (histogram, parameters.k[mark] if parameters.k else auto_k(histogram, mark), mark)
-        for mark, histogram in enumerate(histograms(engine, job.rows, cell_mm, blind))
+        (histogram, parameters.k[mark] if parameters.k else auto_k(histogram, mark, count), mark)
+        for mark, histogram in enumerate(found)
     ]
     fit = partial(fit_codebook, engine.backend, parameters, cell_mm)
     codebooks = engine.map("codebooks", fit, fits, gpu=True)
