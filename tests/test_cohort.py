@@ -106,7 +106,7 @@ def test_the_atlas_holds_the_shared_bundles_and_its_figures_add_up(tmp_path):
         truths.append(truth[has])
         write_tck(tmp_path / "files" / f"s{number}.tck", lines[has])
     fcscale.cohort(tmp_path / "files", tmp_path / "out")
-    atlas = fcscale.atlas(tmp_path / "out", tmp_path / "atlas.zarr", chunk_size=17)
+    atlas = fcscale.atlas(tmp_path / "out", tmp_path / "atlas.zarr", threshold=8, chunk_size=17)
     found = arrays(atlas)
     labels, truth = (
         np.concatenate([found[f"subjects/s{i}/labels"] for i in range(4)]),
@@ -121,7 +121,7 @@ def test_the_atlas_holds_the_shared_bundles_and_its_figures_add_up(tmp_path):
         == atlas.sizes.tolist()
         == sorted(atlas.sizes, reverse=True)
     )
-    assert len(fcscale.atlas(tmp_path / "out", min_subjects=0.25).sizes) >= 30
+    assert len(fcscale.atlas(tmp_path / "out", threshold=8, min_subjects=0.25).sizes) >= 30
     assert "20 bundles from 4 subjects" in run("info", atlas.path).stdout
 
     run(
@@ -141,6 +141,14 @@ def test_the_atlas_holds_the_shared_bundles_and_its_figures_add_up(tmp_path):
         np.linalg.norm(np.diff(own, axis=1), axis=2).sum(axis=1).mean(), abs=0.01
     )
     assert "--subject" in refused("export", atlas.path, "--labels", tmp_path / "none.npy")
+
+
+@pytest.mark.parametrize("subjects", [3, 40])
+def test_a_cohort_with_few_centroids_loses_no_bundle(tmp_path, subjects):
+    for number in range(subjects):
+        write_tck(tmp_path / "files" / f"s{number}.tck", bundles(90, 4, number + 1, width=3)[0])
+    fcscale.cohort(tmp_path / "files", tmp_path / "out")
+    assert len(fcscale.atlas(tmp_path / "out").sizes) == 4
 
 
 def test_the_order_and_the_names_of_subjects_change_nothing(tmp_path, study):

@@ -25,7 +25,7 @@ from fcscale.methods.ffclust.pipeline import run
 from fcscale.methods.job import Job
 from fcscale.methods.members import numbers_of
 from fcscale.methods.numbering import ranked, write_clusters
-from fcscale.methods.parameters import Parameters
+from fcscale.methods.parameters import PAPER_K, Parameters
 from fcscale.progress import log
 from fcscale.sources import checked_chunk_size
 from fcscale.store import layout
@@ -230,8 +230,8 @@ def atlas(
     if any(target.place.holds(m.store.place) or m.store.place.holds(target.place) for m in members):
         raise InputError(f"{target.place}: is a subject's store. Choose another output.")
     needed = max(1, math.ceil(round(share * len(members), 9)))
-    large, smallest = min(parameters.large, needed), min(parameters.smallest, needed)
-    parameters = replace(parameters, reach=1.0, large=large, smallest=smallest)
+    # Each centroid stands for a whole cluster, so none is noise; and then a large K can shred nothing.
+    parameters = replace(parameters, k=PAPER_K, reach=1.0, smallest=1)
     options = {
         "threshold": parameters.threshold,
         "min_subjects": share,

@@ -51,7 +51,6 @@ class Parameters:
     min_length: float = 0.0
     seed: int = 0
     # FFClust's constants. They are no options; an atlas, whose rows are centroids, sets its own.
-    large: int = 6  # a group of this many takes in smaller ones
     smallest: int = 3  # a cluster of fewer is noise
     reach: float = 2.0  # thresholds: how far refinement looks for a centroid
 

@@ -14,6 +14,7 @@ from fcscale.kernels.keys import KeyTable
 from fcscale.methods.job import Job, tally
 from fcscale.store.arrays import Array
 
+LARGE = 6  # streamlines in a group that takes in smaller ones
 _NO_COUNTS = Table(np.empty(0, np.int64), np.empty((0, 1), np.int64))
 
 
@@ -28,9 +29,9 @@ def _count_keys(keys: Array, span: range) -> Table:
     return Table(distinct, counts[:, None])
 
 
-def _large_keys(least: int, partition: Table) -> np.ndarray:
+def _large_keys(partition: Table) -> np.ndarray:
     keys, counts = sum_by_key(partition.keys, partition.values[:, 0])
-    return keys[counts >= least]
+    return keys[counts >= LARGE]
 
 
 def table_of(keys: np.ndarray) -> KeyTable:
@@ -48,9 +49,7 @@ def large_groups(job: Job, keys: Array) -> Groups:
     counted = engine.each("count keys", partial(_count_keys, keys), job.spans)
     # By the whole key, not the central label alone, so that a crowded label sinks no partition.
     partitions = shuffle(engine, "group", counted, _NO_COUNTS, 0, len(keys))
-    large = np.sort(
-        np.concatenate(engine.map("groups", partial(_large_keys, job.parameters.large), partitions))
-    )
+    large = np.sort(np.concatenate(engine.map("groups", _large_keys, partitions)))
     table = engine.task("key table", partial(table_of, large))
     sums = tally(
         engine,
