@@ -16,6 +16,7 @@ import psutil
 FCSCALE = [sys.executable, "-m", "fcscale_cli.main"]
 PROGRAMS = str(Path(__file__).with_name("programs.py"))
 _POLL_SECONDS = 0.05
+_POLLS_PER_CENSUS = 10  # finding the children is slow enough to disturb the timing
 
 
 @dataclass
@@ -33,9 +34,13 @@ class Run:
 
 
 def _watch(top: psutil.Process, peaks: dict[int, int], ended: threading.Event) -> None:
+    polls, family = 0, [top]
     while not ended.wait(_POLL_SECONDS):
+        polls += 1
         with suppress(psutil.Error):
-            for process in [top, *top.children(recursive=True)]:
+            if polls % _POLLS_PER_CENSUS == 0:
+                family = [top, *top.children(recursive=True)]
+            for process in family:
                 peaks[process.pid] = max(peaks.get(process.pid, 0), process.memory_info().rss)
 
 

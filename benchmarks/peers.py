@@ -29,7 +29,10 @@ HEADER = (
     "largest diameter, mm",
     "Davies–Bouldin",
 )
-TARGETS = {"fcscale": 35, "fcscale --published": 50}  # times faster than phybers
+TARGETS = {
+    "fcscale": 35,
+    "fcscale --published": 50,
+}  # times faster than phybers, from a million streamlines
 MOST_GB = 1.5
 
 
@@ -143,7 +146,9 @@ def _compare(options: argparse.Namespace, folder: Path) -> bool:
     _print_stages(own, file)
 
     met = [verdict(f"{name}, GB", runs[name].peak_gb, MOST_GB, at_most=True) for name in TARGETS]
-    ratios = [("phybers", name, target) for name, target in TARGETS.items()]
+    ratios = [
+        ("phybers", name, target) for name, target in TARGETS.items() if len(labels[name]) >= 10**6
+    ]
     for peer, name, target in [
         *ratios,
         ("DIPY QuickBundles, 10 mm", "fcscale quickbundles, 10 mm", 10),

@@ -1,5 +1,6 @@
 """Cover a graph of close centroids with cliques, the largest first."""
 
+from functools import lru_cache
 from itertools import islice, pairwise
 
 import numpy as np
@@ -11,20 +12,34 @@ from fcscale.kernels.tallies import run_bounds
 # edges than this is covered greedily instead. Neither limit depends on the clock or on batching.
 MOST_CLIQUES = 1000
 MOST_EDGES = 5000
+_FEW_EDGES = 12
 
 
-def _by_maximal_cliques(edges: list[list[int]], sizes: np.ndarray, leaders: np.ndarray) -> bool:
+def _maximal_cliques(edges: tuple[tuple[int, int], ...]) -> list[list[int]] | None:
+    """Each with its vertices rising; None if there are too many."""
     import networkx
 
     graph = networkx.Graph()
     graph.add_edges_from(edges)
     cliques = [sorted(clique) for clique in islice(networkx.find_cliques(graph), MOST_CLIQUES + 1)]
-    if len(cliques) > MOST_CLIQUES:
+    return cliques if len(cliques) <= MOST_CLIQUES else None
+
+
+_of_small_graph = lru_cache(4096)(
+    _maximal_cliques
+)  # the same few small shapes come again and again
+
+
+def _by_maximal_cliques(edges: list[list[int]], sizes: np.ndarray, leaders: np.ndarray) -> bool:
+    vertices = sorted({vertex for edge in edges for vertex in edge})
+    place = {vertex: number for number, vertex in enumerate(vertices)}
+    shape = tuple(sorted((place[a], place[b]) for a, b in edges))
+    cliques = (_of_small_graph if len(edges) <= _FEW_EDGES else _maximal_cliques)(shape)
+    if cliques is None:
         return False
-    size = dict(zip(graph, sizes[list(graph)].tolist(), strict=True))
-    cliques.sort(key=lambda clique: (-len(clique), -sum(map(size.__getitem__, clique)), clique))
-    for clique in cliques:
-        free = [vertex for vertex in clique if size.pop(vertex, None)]
+    size = dict(enumerate(sizes[vertices].tolist()))
+    for clique in sorted(cliques, key=lambda c: (-len(c), -sum(map(size.__getitem__, c)), c)):
+        free = [vertices[number] for number in clique if size.pop(number, None)]
         for vertex in free[1:]:
             leaders[vertex] = free[0]
     return True
