@@ -5,7 +5,7 @@ import sys
 import tempfile
 
 import fcscale
-from benchmarks.measuring import FCSCALE, PROGRAMS, measure, print_table, typical, verdict
+from benchmarks.measuring import FCSCALE, PROGRAMS, print_table, typical, verdict
 
 TIMES_FASTER, MOST_GB = 5, 1.0
 
@@ -17,8 +17,8 @@ def main() -> None:
     for kind in ("tck", "trk", "trx"):
         with tempfile.TemporaryDirectory() as folder:
             file = fcscale.export(store, streamlines=f"{folder}/brain.{kind}")["streamlines"]
-            own = typical(3, *FCSCALE, "ingest", file, "-o", f"{folder}/out.zarr", "--force")
-            peer = measure(sys.executable, PROGRAMS, "load", file)
+            own = typical(5, *FCSCALE, "ingest", file, "-o", f"{folder}/out.zarr", "--force")
+            peer = typical(3, sys.executable, PROGRAMS, "load", file)
         ratios[kind] = peer.seconds / own.seconds, own.peak_gb
         figures = own.seconds, own.peak_gb, peer.seconds, float(peer.output), peer.peak_gb
         rows.append([kind.upper(), *(f"{figure:.2f}" for figure in figures)])

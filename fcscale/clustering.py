@@ -7,7 +7,7 @@ from fcscale.compute.engine import Engine
 from fcscale.compute.resources import Resources
 from fcscale.compute.session import started
 from fcscale.errors import InputError
-from fcscale.ingestion import extent_warning, ingest_into
+from fcscale.ingestion import ingest_into
 from fcscale.kernels.tallies import Clusters
 from fcscale.location import PathLike
 from fcscale.methods.job import Job
@@ -17,6 +17,7 @@ from fcscale.sources import Source, checked_chunk_size
 from fcscale.store import layout
 from fcscale.store.draft import Output, digest
 from fcscale.store.reading import Store
+from fcscale.survey import extent_warning
 
 
 def ingest(

@@ -20,11 +20,10 @@ from fcscale.store import layout
 from fcscale.store.arrays import Appender
 from fcscale.store.draft import Draft, Output
 from fcscale.store.reading import Contents
+from fcscale.survey import survey
 
 _CHUNKS_PER_TASK = 4
 _GROUP_CHUNK = 1 << 18
-_BRAIN_MM = 160  # an adult's white matter, front to back
-_HUMAN_THRESHOLD_MM = 6
 
 
 class _Stretch(NamedTuple):
@@ -202,20 +201,6 @@ def _write_groups(root: Location, read: list[tuple[int, Part]]) -> list[str]:
     return names
 
 
-def _survey(rows: layout.Rows, span: range) -> tuple[int, int, list[np.ndarray]]:
-    """The NaN rows, the others' length in µm, and a box around nearly all of the first chunk."""
-    unusable, micrometres, boxes = 0, 0, []
-    for lengths in map(rows.lengths.read_chunk, span):
-        unusable += int(np.isnan(lengths).sum())
-        micrometres += int(np.nansum(np.rint(lengths * np.float64(1000))))
-    for lines, usable in rows.each(span[:1]):
-        some = np.flatnonzero(usable)[:: len(lines) // 512 + 1]
-        points = np.sort(lines[some, ::5].reshape(-1, 3), axis=0)
-        if len(points):
-            boxes.append(points[[len(points) // 200, -1 - len(points) // 200]])
-    return unusable, micrometres, boxes
-
-
 def _ingest(engine: Engine, root: Location, source: Source, chunk: int) -> dict[str, Any]:
     read = _write_streamlines(engine, root, source, chunk)
     for part, mark in zip(source.parts, source.fingerprints, strict=True):
@@ -224,19 +209,12 @@ def _ingest(engine: Engine, root: Location, source: Source, chunk: int) -> dict[
     count = sum(count for count, _ in read)
     for name in ("streamlines", "lengths"):
         layout.new_array(root, name, count, min(chunk, max(count, 1))).create()
-    rows = layout.Rows.open(root)
-    surveys = engine.map("survey", partial(_survey, rows), engine.spans(rows.chunks, 8))
-    unusable, micrometres = (sum(survey[column] for survey in surveys) for column in (0, 1))
-    boxes = [box for survey in surveys for box in survey[2]]
+    unusable, figures = survey(engine, layout.Rows.open(root))
     attributes = {
         "streamlines": count,
-        "mean_length_mm": round(micrometres / 1000 / max(count - unusable, 1), 3),
         "sources": source.records([count for count, _ in read]),
         "weights": _write_weights(root, source, count, chunk),
         "group_names": _write_groups(root, read),
-        "box_mm": [np.min(boxes, (0, 1)).tolist(), np.max(boxes, (0, 1)).tolist()]
-        if boxes
-        else None,
     }
     notes = [note for _, part in read if isinstance(part, Reader) for note in part.notes]
     if unusable:
@@ -244,7 +222,7 @@ def _ingest(engine: Engine, root: Location, source: Source, chunk: int) -> dict[
             f"{source}: {unusable:,} streamlines have no point, or one that is not finite or is "
             f"past {limits.COORDINATE_MM:,.0f} mm. They keep their rows, as NaN, and join no cluster."
         )
-    return {"attributes": attributes, "notes": notes}
+    return {"attributes": attributes | figures, "notes": notes}
 
 
 def ingest_into(
@@ -270,24 +248,3 @@ def rows_of(engine: Engine, source: Source, chunk_size: int | None) -> Iterator[
         with target.drafting(layout.STREAMLINES, None) as draft:
             ingest_into(engine, draft, source, chunk_size)
             yield layout.Rows.open(draft.place)
-
-
-def extent_warning(
-    source: Source, attributes: dict[str, Any], threshold: float | None
-) -> str | None:
-    """Say so if the streamlines are far from the size of a human brain, which the defaults suit."""
-    if not attributes["box_mm"]:
-        return None
-    sides = np.ptp(attributes["box_mm"], axis=0)
-    extent = sides.max()
-    # Between these sizes lie single bundles, so only what looks like a whole brain is suspect.
-    like_a_brain = attributes["streamlines"] >= 1000 and sides.min() > 0.4 * extent
-    if extent == 0 or (100 if like_a_brain else 25) <= extent <= 320:
-        return None
-    suited = max(float(f"{_HUMAN_THRESHOLD_MM * extent / _BRAIN_MM:.2g}"), limits.SHORTEST_MM)
-    if threshold and 0.6 * suited <= threshold <= 1.7 * suited:
-        return None
-    return (
-        f"{source}: its extent is {extent:.3g} mm, and a human brain's is about {_BRAIN_MM}. If it "
-        f"is another species' brain, or is not in millimetres, try --threshold {suited:g}."
-    )

@@ -11,6 +11,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, BinaryIO
 
 from fcscale import limits
@@ -231,6 +232,11 @@ class Location:
         finally:
             with suppress(OSError):
                 os.unlink(temporary)
+
+    def sweep(self) -> None:
+        """Delete, at any depth, the half-written files that killed processes left."""
+        for file in () if self.is_url else Path(self.address).rglob(".fcscale-*.tmp"):
+            file.unlink(missing_ok=True)
 
     def remove(self) -> None:
         """Delete a file, or a folder with all that it holds, if it exists."""

@@ -105,7 +105,8 @@ def test_the_same_command_resumes_after_the_client_is_killed(tmp_path, brain, st
         died.returncode == (-how if how == signal.SIGKILL else 1) and "Traceback" not in died.stderr
     )
     assert_nothing_complete(tmp_path)
-    assert len(run_json(*words)["resumed"]) == resumed
+    (next(tmp_path.glob("*/streamlines")) / ".fcscale-0.tmp").write_text("half a chunk")
+    assert len(run_json(*words)["resumed"]) == resumed and not list(tmp_path.rglob("*.tmp"))
     assert_same_store(tmp_path / "o.zarr", brain.store)
     assert os.listdir(tmp_path) == ["o.zarr"]
 

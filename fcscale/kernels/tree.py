@@ -22,6 +22,7 @@ from fcscale.kernels.lanes import (
     splat,
     store,
 )
+from fcscale.kernels.ordering import kd_order, z_order
 from fcscale.kernels.streamline import (
     COORDINATES,
     FAR,
@@ -36,8 +37,6 @@ from fcscale.kernels.streamline import (
 
 _PROBES = (0, MIDDLE, LAST)
 _FEATURES = 3 * len(_PROBES)
-_SPREAD_SAMPLE = 32  # entries looked at to choose the axis of a split
-_ORDER_CELL_MM = 8.0
 _DEPTH = 10  # 16 ** 9 entries
 
 
@@ -47,65 +46,6 @@ class Tree(NamedTuple):
     leaves: np.ndarray  # (leaves, 9, 16) float32
     boxes: np.ndarray  # (nodes, 18, 16) float32: each child's low and high on each feature
     levels: np.ndarray  # where the nodes of level 1, 2 and so on start in `boxes`; the last is root
-
-
-@inline
-def _select(values: np.ndarray, order: np.ndarray, low: int, high: int, rank: int) -> None:
-    """Reorder [low, high) so that nothing before `rank` is greater than anything after it."""
-    while high - low > 1:
-        a, b, c = values[low], values[(low + high) >> 1], values[high - 1]
-        pivot = max(min(a, b), min(max(a, b), c))
-        under = _partition(values, order, low, high, pivot)
-        if rank < under:
-            high = under
-        elif under > low:
-            low = under
-        else:  # the pivot is the least value: set its copies aside
-            low = _partition(values, order, low, high, np.nextafter(pivot, np.float32(np.inf)))
-            if rank < low:
-                return
-
-
-@inline
-def _partition(values: np.ndarray, order: np.ndarray, low: int, high: int, pivot: float) -> int:
-    """Move what is under the pivot to the front. It always swaps, so no branch is mispredicted."""
-    front = np.uint64(low)
-    for i in range(np.uint64(low), np.uint64(high)):
-        value, entry = values[i], order[i]
-        values[i], order[i] = values[front], order[front]
-        values[front], order[front] = value, entry
-        front += np.uint64(value < pivot)
-    return np.int64(front)  # type: ignore[return-value]
-
-
-@kernel
-def _spatial_order(features: np.ndarray) -> np.ndarray:
-    """A k-d order of (9, n) in which every aligned run of 16 * 2**j entries is one subtree."""
-    count = features.shape[1]
-    order = np.empty(count, np.int32)
-    for i in range(count):
-        order[i] = i
-    values = np.empty(count, np.float32)
-    size = WIDTH
-    while size < count:
-        size *= 2
-    while size > WIDTH:
-        for low in range(0, count - size // 2, size):
-            high = min(low + size, count)
-            stride = max(1, (high - low) // _SPREAD_SAMPLE)
-            axis, widest = 0, np.float32(-1)
-            for feature in range(_FEATURES):
-                least, most = FAR, -FAR
-                for i in range(low, high, stride):
-                    value = features[feature, np.uint32(order[np.uint64(i)])]
-                    least, most = min(least, value), max(most, value)
-                if most - least > widest:
-                    axis, widest = feature, most - least
-            for i in range(np.uint64(low), np.uint64(high)):
-                values[i] = features[axis, np.uint32(order[i])]
-            _select(values, order, low, high, low + size // 2)
-        size //= 2
-    return order
 
 
 def _in_sixteens(values: np.ndarray, fill: float) -> np.ndarray:
@@ -127,7 +67,7 @@ def probes_both_ways(centroids: np.ndarray) -> np.ndarray:
 def build(centroids: np.ndarray) -> Tree:
     """Index (c, 21, 3) finite centroids."""
     features = probes_both_ways(centroids)
-    order = _spatial_order(features)
+    order = kd_order(features)
     low = high = np.take(features, order, axis=1)
     leaves = _in_sixteens(low, np.inf)
     if len(centroids) == 0:
@@ -310,20 +250,6 @@ def _pairs(tree: Tree, begin: int, end: int, limit: np.float32, out: np.ndarray)
     return count
 
 
-@kernel
-def _placed(lines: np.ndarray, rows: np.ndarray, per_mm: np.float32) -> np.ndarray:
-    """Each row, under the place of its central point along a Z-order curve."""
-    out = np.empty(len(rows), np.int64)
-    for i, row in enumerate(rows):
-        place = 0
-        for axis in range(3):
-            cell = int(lines[row, MIDDLE, axis] * per_mm + 1024)
-            for bit in range(6):
-                place |= (cell >> bit & 1) << (3 * bit + axis)
-        out[i] = place << 32 | row
-    return out
-
-
 def squared_limit(radius_mm: float) -> np.float32:
     return np.float32(min(radius_mm * radius_mm, float(FAR)))
 
@@ -345,9 +271,7 @@ def nearest(
     """Each usable line's match among the centroids under `radius_mm` away, and its dME in mm."""
     rows = np.arange(len(lines)) if usable is None else np.flatnonzero(usable)
     # Neighbours one after another find the tree in the cache, which saves a third of the time.
-    rows = (
-        np.sort(_placed(lines, rows, np.float32(1 / min(radius_mm, _ORDER_CELL_MM)))) & 0xFFFFFFFF
-    )
+    rows = z_order(lines, rows, radius_mm)
     limit = squared_limit(radius_mm)
     matches, squares = search(tree, lines, rows, limit, skip, penalty, line_lengths)
     return matches, np.sqrt(squares)

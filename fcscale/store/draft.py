@@ -178,6 +178,7 @@ class Draft:
             if name.startswith("done-"):
                 (self.scratch.place / name).remove()
         self.scratch.place.remove()
+        self.place.sweep()
         write_group(
             self.place, self._head | {"complete": True} | attributes | run | {"versions": versions}
         )
