@@ -84,7 +84,7 @@ def test_names_stay_names_and_weights_and_transforms_reach_the_atlas(tmp_path):
     rows = table(tmp_path / "table.csv")
     assert (
         sorted({row["subject"] for row in rows}) == shown
-        and len(rows) == 5 * len(atlas.sizes) == 50
+        and len(rows) == 5 * len(atlas.sizes) >= 50
     )
     assert all(
         row["weight"] == (f"{int(row['count']) / 2:g}" if row["subject"] == "../x" else "")

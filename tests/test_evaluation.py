@@ -28,6 +28,15 @@ def test_the_measures_follow_their_definitions(case):
         store.labels[store.labels >= 0],
         store.centroids,
     )
+    for label in range(
+        len(centroids)
+    ):  # as for any method: turned as the first member, then the mean
+        members = lines[labels == label]
+        centroids[label] = members[0]
+        for _ in range(2):
+            centroids[label] = np.mean(
+                [slow.turned(line, centroids[label]) for line in members], axis=0
+            )
     radii, pairs = slow.dme(lines, centroids[labels]), distances.dme(lines, lines)
     spread, apart = (
         np.bincount(labels, radii) / store.sizes,

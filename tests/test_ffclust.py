@@ -186,5 +186,13 @@ def test_a_transform_is_applied_and_recorded(tmp_path, brain):
     assert store.attrs["sources"][0]["transform"] == matrix.tolist()
 
 
+@pytest.mark.parametrize("kinds", [2, 3, 10, 40])
+def test_small_tight_bundles_that_lie_apart_stay_apart(kinds):
+    lines, truth = bundles(12 * kinds, kinds, width=0.3, anatomy=kinds)
+    store = fcscale.cluster(lines)
+    assert store.attrs["kept"] > 0.97
+    assert all(len(set(truth[list(cluster)])) == 1 for cluster in slow.partition(store.labels))
+
+
 def test_a_sparse_input_is_not_shredded():
     assert fcscale.cluster(bundles(90, 4, 1, width=4)[0]).attrs["kept"] > 0.85

@@ -15,11 +15,7 @@ from fcscale.store.arrays import Array
 from fcscale.store.layout import Rows
 
 LLOYD_ROUNDS = 15
-# With --k auto there is a codeword for each occupied cell of 2T, up to the paper's K. Where few
-# streamlines fill those cells, no six would share a key; so there is then one for so many
-# streamlines, but at least one for so many cells, since fewer only make the clusters looser.
-STREAMLINES_PER_CODEWORD = 40
-MOST_CELLS_PER_CODEWORD = 4
+STREAMLINES_PER_CODEWORD = 40  # with fewer, too few groups would reach six
 
 
 def _span_histograms(backend: Backend, rows: Rows, cell_mm: float, span: range) -> list[Histogram]:
@@ -34,9 +30,14 @@ def histograms(engine: Engine, rows: Rows, cell_mm: float, blind: bool) -> list[
 
 
 def auto_k(histogram: Histogram, mark: int, streamlines: int) -> int:
-    occupied = len(histogram.coarser(max(0, 2 - histogram.doublings)).keys)
-    supported = max(streamlines / STREAMLINES_PER_CODEWORD, occupied / MOST_CELLS_PER_CODEWORD)
-    return min(PAPER_K[mark], occupied, int(np.ceil(supported)))
+    """A codeword for each occupied cell of 2T, up to the paper's K, if the streamlines support it.
+
+    There is at least one for each cell of 4T, or bundles that lie far apart would share a key.
+    """
+    most, least = (
+        len(histogram.coarser(max(0, level - histogram.doublings)).keys) for level in (2, 3)
+    )
+    return min(PAPER_K[mark], most, max(least, streamlines // STREAMLINES_PER_CODEWORD))
 
 
 def fit_codebook(
