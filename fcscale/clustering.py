@@ -1,6 +1,7 @@
 """`ingest` and `cluster`: one subject, from its files to a finished store."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from fcscale.compute.engine import Engine
@@ -126,7 +127,7 @@ def resources_for(
         raise InputError(
             f"--device gpu does not apply to --method {parameters.method}. Leave it out."
         )
-    return Resources.checked(scheduler, workers, memory_limit, "cpu")
+    return replace(resources, device="cpu")
 
 
 def recipe_of(subject: Source, parameters: Parameters) -> str:

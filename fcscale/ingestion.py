@@ -207,9 +207,7 @@ def _ingest(engine: Engine, root: Location, source: Source, chunk: int) -> dict[
         if not isinstance(part, MemoryReader) and fingerprint(part) != mark:
             raise _changed(source)
     count = sum(count for count, _ in read)
-    for name in ("streamlines", "lengths"):
-        layout.new_array(root, name, count, min(chunk, max(count, 1))).create()
-    unusable, figures = survey(engine, layout.Rows.open(root))
+    unusable, figures = survey(engine, layout.Rows.create(root, count, chunk))
     attributes = {
         "streamlines": count,
         "sources": source.records([count for count, _ in read]),

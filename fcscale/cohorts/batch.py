@@ -10,7 +10,7 @@ from fcscale import progress
 from fcscale.clustering import cluster_on, recipe_of, resources_for
 from fcscale.cohorts import record
 from fcscale.cohorts.record import DONE, FAILED, Row
-from fcscale.cohorts.subjects import Subject, find_subjects
+from fcscale.cohorts.subjects import Subject, find_subjects, store_name
 from fcscale.compute.engine import Engine
 from fcscale.compute.session import started
 from fcscale.errors import FcscaleError, InputError
@@ -39,7 +39,7 @@ class _Batch:
 
     def _open(self, subject: Subject) -> tuple[Source, Location]:
         source = Source.open(subject.path, self.space, subject.weights, subject.transform)
-        return source, self.folder / record.new_row(subject.name, subject.path)["store"]
+        return source, self.folder / store_name(subject.name)
 
     def _done(self, subject: Subject, attributes: dict[str, Any]) -> Row:
         figures = {figure: attributes[figure] for figure in record.FIGURES}
@@ -48,13 +48,15 @@ class _Batch:
 
     def earlier(self, subject: Subject) -> Row | None:
         """Its row, if its store is from the same files and parameters."""
+        if self.force:
+            return None
         try:
             source, store = self._open(subject)
             attributes = Contents(store).attrs
         except (FcscaleError, OSError):
             return None
         same = attributes.get("recipe") == recipe_of(source, self.parameters)
-        return self._done(subject, attributes) if same and not self.force else None
+        return self._done(subject, attributes) if same else None
 
     def run(self, engine: Engine, subject: Subject) -> Row:
         deadline = time.monotonic() + 2 * STALE_SECONDS
@@ -82,9 +84,8 @@ def _message(subject: Subject, error: BaseException) -> str:
 
 
 def _run_all(engine: Engine, batch: _Batch, subjects: list[Subject]) -> list[Row]:
-    if (
-        2 * len(subjects) <= engine.workers
-    ):  # most workers would idle, so each subject gets them all
+    if 2 * len(subjects) <= engine.workers:
+        # Most workers would idle, so each subject gets them all.
         rows: list[Row] = []
         for subject in subjects:
             progress.advance("subjects", len(rows), len(subjects))

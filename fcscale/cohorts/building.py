@@ -6,14 +6,14 @@ import os
 from dataclasses import replace
 from functools import partial
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fcscale import limits
 from fcscale.cohorts import alignment, record
 from fcscale.cohorts.members import Member, Shared
-from fcscale.cohorts.subjects import STORE_ENDING, folder_name, name_of_store
+from fcscale.cohorts.subjects import STORE_ENDING, name_of_store
 from fcscale.compute.engine import Engine, add_each
 from fcscale.compute.resources import Resources
 from fcscale.compute.session import started
@@ -68,7 +68,7 @@ def _members(folder: Location) -> list[Member]:
     for file in _store_names(folder):
         store, name = Contents(folder / file, layout.CLUSTERS), name_of_store(file)
         rows = slice(start, start := start + len(store.array("centroids")))
-        members.append(Member(name, folder_name(name), store, rows))
+        members.append(Member(name, store, rows))
     if not members:
         folder.require_bucket()
         raise InputError(
@@ -78,34 +78,37 @@ def _members(folder: Location) -> list[Member]:
     return members
 
 
-def _outline(member: Member) -> tuple[str, int, np.ndarray, float]:
+class _Outline(NamedTuple):
+    """Of a subject's landmarks."""
+
+    digest: str
+    landmarks: int
+    centre: np.ndarray
+    size: float
+
+
+def _outline(member: Member) -> _Outline:
     lines = member.centroids(_LANDMARKS)
     centre, size = alignment.moments(lines) if len(lines) else (np.zeros(3), 0.0)
-    return hashlib.sha256(lines.tobytes()).hexdigest(), len(lines), centre, size
+    return _Outline(hashlib.sha256(lines.tobytes()).hexdigest(), len(lines), centre, size)
 
 
-def _matrices(engine: Engine, members: list[Member]) -> list[np.ndarray]:
+def _matrices(engine: Engine, members: list[Member]) -> np.ndarray:
     outlines = engine.map("outlines", _outline, members)
-    # In the order of their content, so that names cannot change a result.
-    able = sorted(
-        (i for i, o in enumerate(outlines) if o[1] >= alignment.FEWEST),
-        key=lambda i: outlines[i][0],
-    )
-    loaders = [partial(members[i].centroids, _LANDMARKS) for i in able]
+    able = [i for i, outline in enumerate(outlines) if outline.landmarks >= alignment.FEWEST]
+    able.sort(key=lambda i: outlines[i].digest)  # so that names cannot change a result
     matrices = np.tile(np.eye(4), (len(members), 1, 1))
     if len(able) > 1:
-        sizes = np.array([outlines[i][3] for i in able])
-        typical = min(
-            range(len(able)),
-            key=lambda i: (-outlines[able[i]][1], abs(sizes[i] - np.median(sizes))),
-        )
-        matrices[able] = alignment.register_group(engine, loaders, typical)
-    return [matrices]
+        middle = np.median([outlines[i].size for i in able])
+        typical = min(able, key=lambda i: (-outlines[i].landmarks, abs(outlines[i].size - middle)))
+        loaders = [partial(members[i].centroids, _LANDMARKS) for i in able]
+        matrices[able] = alignment.register_group(engine, loaders, able.index(typical))
+    return matrices
 
 
 def _placed(engine: Engine, draft: Draft, members: list[Member], align: bool) -> list[Member]:
     if align:
-        [matrices] = draft.stage("align", lambda: _matrices(engine, members))
+        [matrices] = draft.stage("align", lambda: [_matrices(engine, members)])
         if few := [m.name for m in members if m.rows.stop - m.rows.start < alignment.FEWEST]:
             draft.warn(
                 f"These subjects have too few clusters to align, and stay where they are: {_some(few)}."
@@ -116,14 +119,15 @@ def _placed(engine: Engine, draft: Draft, members: list[Member], align: bool) ->
     outlines = {
         m.name: o
         for m, o in zip(members, engine.map("outlines", _outline, members), strict=True)
-        if o[1]
+        if o.landmarks
     }
     if outlines:
-        centre, size = (
-            np.median([o[column] for o in outlines.values()], axis=0) for column in (2, 3)
-        )
+        centre = np.median([o.centre for o in outlines.values()], axis=0)
+        size = np.median([o.size for o in outlines.values()])
         reach = _APART * size / (2 if len(outlines) == 2 else 1)  # the median of two lies halfway
-        if apart := [name for name, o in outlines.items() if np.linalg.norm(o[2] - centre) > reach]:
+        if apart := [
+            name for name, o in outlines.items() if np.linalg.norm(o.centre - centre) > reach
+        ]:
             draft.warn(f"These subjects do not overlap the others: {_some(apart)}. Add --align.")
     return members
 
@@ -155,8 +159,7 @@ def _gather(engine: Engine, root: Location, members: list[Member], chunk: int) -
             )
         )
     engine.map("centroids", partial(_copy_centroids, root, chunk), jobs)
-    for name in ("streamlines", "lengths"):
-        layout.new_array(root, name, count, min(chunk, max(count, 1))).create()
+    layout.Rows.create(root, count, chunk)
     return [np.array(count)]
 
 

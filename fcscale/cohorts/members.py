@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fcscale.cohorts.subjects import folder_name
 from fcscale.kernels import tree
 from fcscale.kernels.resample import transformed
 from fcscale.kernels.tallies import Clusters, add_members, followed, merged, no_tallies
@@ -25,10 +26,13 @@ class Shared(NamedTuple):
 @dataclass(frozen=True)
 class Member:
     name: str
-    folder: str
     store: Contents
     rows: slice  # of its centroids, among all subjects'
     matrix: np.ndarray | None = None  # from its store's space to the atlas's
+
+    @property
+    def folder(self) -> str:
+        return folder_name(self.name)
 
     def moved(self, lines: np.ndarray) -> np.ndarray:
         return lines if self.matrix is None else transformed(lines, self.matrix)
@@ -91,10 +95,8 @@ class Member:
             found = numbers[self._scratch(scratch).read_chunk(chunk)]
             labels.write_chunk(chunk, found)
             np.add.at(sums["sizes"], found, 1.0)
-            for (
-                name,
-                column,
-            ) in columns.items():  # one by one, so that chunks do not change the rounding
+            # Added one by one, so that chunks do not change the rounding.
+            for name, column in columns.items():
                 np.add.at(sums[name], found, rows.beside(column, chunk).astype(np.float64))
         for name, values in sums.items():
             layout.put_array(root, name, values[:-1])

@@ -4,7 +4,7 @@ import math
 from statistics import median
 from typing import Any
 
-from fcscale.cohorts.subjects import STORE_ENDING, folder_name, name_of_store
+from fcscale.cohorts.subjects import name_of_store, store_name
 from fcscale.errors import InputError
 from fcscale.formats.tables import read_rows, write_csv
 from fcscale.formats.text import decode
@@ -24,7 +24,7 @@ _FEWEST_TO_COMPARE = 4
 
 
 def new_row(name: str, path: Location, **fields: Any) -> Row:
-    known = {"subject": name, "store": folder_name(name) + STORE_ENDING, "path": path.recorded}
+    known = {"subject": name, "store": store_name(name), "path": path.recorded}
     return dict.fromkeys(COLUMNS, "") | dict.fromkeys(FIGURES) | known | fields
 
 
@@ -68,7 +68,7 @@ def read_record(folder: Location) -> list[Row]:
     ):
         # The name comes from the store's, which no spreadsheet takes for a number.
         name = name_of_store(row["store"])
-        if row["store"] != folder_name(name) + STORE_ENDING:
+        if row["store"] != store_name(name):
             raise InputError(
                 f"{file}: line {line} names no store of this folder. Run `cohort` again."
             )

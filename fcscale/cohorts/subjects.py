@@ -48,6 +48,10 @@ def folder_name(name: str) -> str:
     return _UNSAFE.sub(lambda found: "".join(f"%{byte:02X}" for byte in found[0].encode()), name)
 
 
+def store_name(name: str) -> str:
+    return folder_name(name) + STORE_ENDING
+
+
 def name_of_store(file_name: str) -> str:
     name = file_name.removesuffix(STORE_ENDING)
     return unquote(name) if folder_name(unquote(name)) == name else name

@@ -1,7 +1,5 @@
 """`report`: one HTML file that needs nothing else."""
 
-import tempfile
-from contextlib import ExitStack
 from typing import Any
 
 import jinja2
@@ -64,25 +62,24 @@ def _people(atlas: Contents | None, rows: list[record.Row] | None) -> dict[str, 
 
 
 def _cohort_atlas(
-    stack: ExitStack, folder: Location, rows: list[record.Row], resources: Resources
-) -> tuple[Contents | None, str]:
+    folder: Location, rows: list[record.Row], resources: Resources
+) -> tuple[PathLike | Location | None, str]:
     """The atlas to show, and a sentence on where it is from."""
     done = [row for row in rows if row["status"] == record.DONE]
     if not done:
         return None, "No subject is done, so there are no bundles to show."
     if found := subjects.atlas_of(folder, done):
-        return found, f"The shared bundles are those of {found.place.name}."
+        return found.place, f"The shared bundles are those of {found.place.name}."
     log.info(
         f"{folder}: has no atlas in it or beside it. Finding shared bundles with the default options."
     )
-    place = f"{stack.enter_context(tempfile.TemporaryDirectory(prefix='fcscale-'))}/atlas.zarr"
-    with (
-        progress.silenced()
-    ):  # on this machine, since other workers do not see its temporary folder
-        build_atlas(folder.address, place, device="cpu", memory_limit=resources.memory_limit)
-    return Contents(
-        place
-    ), "The shared bundles were found for this page, with the default options of `fcscale atlas`."
+    # On this machine, since other workers do not see a temporary store.
+    with progress.silenced():
+        made = build_atlas(folder.address, device="cpu", memory_limit=resources.memory_limit)
+    origin = (
+        "The shared bundles were found for this page, with the default options of `fcscale atlas`."
+    )
+    return made, origin
 
 
 def report(
@@ -107,16 +104,16 @@ def report(
         "kind": store.kind if store else "cohort",
         "origin": None,
     }
-    with ExitStack() as stack:
-        if rows is not None:
-            store, page["origin"] = _cohort_atlas(stack, place, rows, resources)
-        if store and store.kind != layout.ATLAS:
-            page |= {"subjects": None, "each": None, "methods": methods(store.attrs)}
-        else:
-            page |= _people(store, rows)
-        if store:
-            with started(resources, [place]) as engine:
-                page |= _result(engine, store)
+    if rows is not None:
+        atlas, page["origin"] = _cohort_atlas(place, rows, resources)  # keeps a temporary one alive
+        store = None if atlas is None else Contents(atlas)
+    if store and store.kind != layout.ATLAS:
+        page |= {"subjects": None, "each": None, "methods": methods(store.attrs)}
+    else:
+        page |= _people(store, rows)
+    if store:
+        with started(resources, [place]) as engine:
+            page |= _result(engine, store)
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("fcscale.reports", "page"),
         autoescape=True,

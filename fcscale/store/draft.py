@@ -83,12 +83,13 @@ class Output:
         place = self.place
         if not place.exists() or (place.is_dir() and not place.names()):
             return
-        if not layout.is_store(place):
+        attributes = read_group(place) or {}
+        if not layout.is_store(attributes):
             raise InputError(
                 f"{place}: exists and is not a store of fcscale's, so not even --force replaces "
                 "it. Choose another output."
             )
-        if (read_group(place) or {}).get("complete") and not self._replaces:
+        if attributes.get("complete") and not self._replaces:
             raise InputError(f"{place}: exists already. Add --force to replace it.")
 
     @contextmanager

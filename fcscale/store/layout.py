@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from fcscale.location import Location
-from fcscale.store.arrays import Array, read_group
+from fcscale.store.arrays import Array
 
 FORMAT_VERSION = 1
 STREAMLINES, CLUSTERS, SEGMENTATION, ATLAS = "streamlines", "clusters", "segmentation", "atlas"
@@ -44,9 +45,8 @@ def open_array(root: Location, name: str) -> Array:
     return Array.open(root / name, *_ARRAYS[name])
 
 
-def is_store(place: Location) -> bool:
-    """Whether fcscale wrote this, finished or not."""
-    attributes = read_group(place) or {}
+def is_store(attributes: dict[str, Any]) -> bool:
+    """Whether fcscale wrote the group that has these attributes, finished or not."""
     return "format_version" in attributes and attributes.get("kind") in KINDS
 
 
@@ -61,6 +61,13 @@ class Rows:
     @classmethod
     def open(cls, root: Location, min_length: float = 0.0) -> "Rows":
         return cls(open_array(root, "streamlines"), open_array(root, "lengths"), min_length)
+
+    @classmethod
+    def create(cls, root: Location, count: int, chunk: int) -> "Rows":
+        """Describe the chunks that tasks have appended."""
+        chunk = min(chunk, max(count, 1))
+        streamlines = new_array(root, "streamlines", count, chunk).create()
+        return cls(streamlines, new_array(root, "lengths", count, chunk).create())
 
     def __len__(self) -> int:
         return len(self.streamlines)

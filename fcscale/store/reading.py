@@ -30,7 +30,7 @@ class Contents:
     def __init__(self, source: PathLike | Location, *kinds: str) -> None:
         self.place = place = Location.of(source)
         attributes = read_group(place)
-        if attributes is None or not layout.is_store(place):
+        if attributes is None or not layout.is_store(attributes):
             raise InputError(f"{place}: {_not_a_store(place)}")
         version = attributes["format_version"]
         if version != layout.FORMAT_VERSION:

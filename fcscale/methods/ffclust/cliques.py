@@ -25,9 +25,8 @@ def _maximal_cliques(edges: tuple[tuple[int, int], ...]) -> list[list[int]] | No
     return cliques if len(cliques) <= MOST_CLIQUES else None
 
 
-_of_small_graph = lru_cache(4096)(
-    _maximal_cliques
-)  # the same few small shapes come again and again
+# The same few small shapes come again and again.
+_of_small_graph = lru_cache(4096)(_maximal_cliques)
 
 
 def _by_maximal_cliques(edges: list[list[int]], sizes: np.ndarray, leaders: np.ndarray) -> bool:
