@@ -1,4 +1,3 @@
-import logging
 from types import SimpleNamespace
 
 import pytest
@@ -47,14 +46,7 @@ def study(tmp_path_factory):
 @pytest.fixture(scope="module")
 def cluster():
     """A real `distributed` cluster of two worker processes, and a client to watch it with."""
-    from distributed import Client, LocalCluster
+    from fcscale.compute.clusters import on_cpus
 
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    quiet = {"silence_logs": logging.CRITICAL}
-    with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, memory_limit="2GB", **loopback, **quiet
-        ) as local,
-        Client(local, set_as_default=False) as client,
-    ):
-        yield SimpleNamespace(address=local.scheduler_address, client=client, local=local)
+    with on_cpus(2, 2_000_000_000) as client:
+        yield SimpleNamespace(address=client.scheduler.address, client=client, local=client.cluster)

@@ -33,6 +33,8 @@ _DESERTED_SECONDS = 120  # how long a running job waits for a lost cluster's wor
 _LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 _SETTINGS = {
     "distributed.admin.large-graph-warning-threshold": "2GB",  # centroids travel in the graph
+    # Dask would close for good a worker that is still, or again, restarting 15 s after a death.
+    "distributed.deploy.lost-worker-timeout": "365d",
     "distributed.worker.profile.enabled": False,
 }
 
