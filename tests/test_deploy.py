@@ -37,16 +37,22 @@ def test_slurm_gives_the_same_results_and_shows_a_pending_queue(tmp_path, brain,
         {submit} -- cluster {shlex.quote(str(brain.file))} -o brain.zarr --chunk-size 1000
         {submit} -- cohort {shlex.quote(str(study.files))} -o cohort
         {submit} -- atlas cohort -o atlas.zarr --align
-        timeout 25 {submit} --partition closed -- cluster brain.zarr -o never.zarr 2>pending.txt ||
-            echo $? >status.txt
+        timeout 90 {submit} --partition closed -- cluster brain.zarr -o never.zarr 2>pending.txt &
+        sleep 25
+        cp pending.txt before.txt
+        scancel --partition closed
+        wait $! || echo $? >status.txt
     """
     command = ["bash", DEPLOY / "slurm" / "one-node.sh", "bash", "-c", script]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=400)
     assert result.returncode == 0, result.stderr
     assert_same_store(tmp_path / "brain.zarr", brain.store)
     study.assert_same(tmp_path / "cohort", tmp_path / "atlas.zarr")
-    pending = (tmp_path / "pending.txt").read_text()
-    assert "pending in the queue" in pending and (tmp_path / "status.txt").read_text() == "124\n"
+    before, after = ((tmp_path / name).read_text() for name in ("before.txt", "pending.txt"))
+    assert before.endswith("pending in the queue.\n")
+    assert after.count("has ended") == 2 and "All SLURM jobs have ended" in after
+    assert "Traceback" not in after
+    assert (tmp_path / "status.txt").read_text() == "1\n"
 
 
 def test_a_gpu_job_asks_for_a_device_and_marks_its_worker(tmp_path):

@@ -4,13 +4,18 @@ python deploy/slurm/run.py --interface ib0 --partition cpu --jobs 8 -- cohort st
 """
 
 import argparse
+import getpass
 import logging
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from typing import Any
 
+import dask
 from dask_jobqueue import SLURMCluster
+
+QUEUE_SECONDS = 10  # between looks at the queue
 
 
 def parse(words: list[str]) -> argparse.Namespace:
@@ -52,10 +57,36 @@ def job_settings(options: argparse.Namespace) -> dict[str, Any]:
     }
 
 
+def ended_jobs(cluster: SLURMCluster) -> set[str]:
+    """The cluster's jobs that have left the queue. None has while SLURM does not answer."""
+    submitted = {job.job_id for job in list(cluster.workers.values()) if job.job_id}
+    listing = ["squeue", "--all", "--noheader", "--format=%i", f"--user={getpass.getuser()}"]
+    queue = subprocess.run(listing, capture_output=True, text=True)
+    return set() if queue.returncode else submitted - set(queue.stdout.split())
+
+
+def watch(command: subprocess.Popen[bytes], cluster: SLURMCluster, jobs: int, logs: str) -> int:
+    """Wait for the command, but not for workers that can no longer come."""
+    ended: set[str] = set()
+    while len(ended) < jobs:
+        with suppress(subprocess.TimeoutExpired):
+            return command.wait(QUEUE_SECONDS)
+        for job in sorted(ended_jobs(cluster) - ended):
+            ended.add(job)
+            print(f"SLURM job {job} has ended. Its output is in {logs}.", file=sys.stderr)
+    print(
+        "All SLURM jobs have ended: they failed, were cancelled or ran out of time.",
+        file=sys.stderr,
+    )
+    return 1
+
+
 def main(words: list[str]) -> int:
     options = parse(words)
     settings = job_settings(options)
     scheduler = {"dashboard_address": "127.0.0.1:0"}
+    # Dask would cancel a job whose worker takes over 15 s to restart.
+    dask.config.set({"distributed.deploy.lost-worker-timeout": "365d"})
     with SLURMCluster(
         **settings, scheduler_options=scheduler, silence_logs=logging.CRITICAL
     ) as cluster:
@@ -68,9 +99,12 @@ def main(words: list[str]) -> int:
             str(options.jobs * settings["processes"]),
         ]
         name, *rest = options.command
-        return subprocess.run(
-            [sys.executable, "-m", "fcscale_cli.main", name, *where, *rest]
-        ).returncode
+        command = subprocess.Popen([sys.executable, "-m", "fcscale_cli.main", name, *where, *rest])
+        try:
+            return watch(command, cluster, options.jobs, options.logs)
+        finally:
+            command.terminate()
+            command.wait()
 
 
 if __name__ == "__main__":
