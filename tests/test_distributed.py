@@ -58,6 +58,18 @@ def test_shuffles_and_separate_merge_tasks_run_on_the_workers(tmp_path, cluster,
     assert len({worker for _, worker in finished}) == 2
 
 
+@pytest.mark.parametrize("chunk_size", [500, 6000])
+def test_one_worker_shuffles_unless_there_is_one_chunk(brain, chunk_size):
+    with clusters.on_cpus(1, 2_000_000_000) as client:
+        finished = recorded(client.cluster)
+        store = fcscale.cluster(
+            brain.file, scheduler=client.scheduler.address, chunk_size=chunk_size
+        )
+    assert_same_store(store, brain.store)
+    stages = {key.rpartition("-")[0] for key, _ in finished}
+    assert ({"group_partition", "reassign_partition"} <= stages) == (chunk_size < 6000)
+
+
 @pytest.mark.parametrize(
     "form",
     [

@@ -49,6 +49,11 @@ class Engine:
         return False
 
     @property
+    def shares(self) -> int:
+        """How many ways work is split. On a cluster, two at least: more workers may yet join."""
+        return max(self.workers, 2) if self.is_cluster else self.workers
+
+    @property
     def partition_bytes(self) -> int:
         return min(self.memory // _PARTITIONS_IN_MEMORY, _LARGEST_PARTITION)
 
@@ -63,8 +68,8 @@ class Engine:
 
     def spans(self, chunks: range, longest: int = _LONGEST_SPAN) -> list[range]:
         """Runs of chunks, a whole number of them for each worker. There is always at least one."""
-        rounds = -(-len(chunks) // (self.workers * max(longest, 1)))
-        count = max(1, min(len(chunks), rounds * self.workers))
+        rounds = -(-len(chunks) // (self.shares * max(longest, 1)))
+        count = max(1, min(len(chunks), rounds * self.shares))
         edges = [len(chunks) * part // count for part in range(count + 1)]
         return [chunks[begin:end] for begin, end in pairwise(edges)]
 

@@ -34,8 +34,8 @@ def shuffle(
     type, and `rows` is at least how many rows they have in all.
     """
     size = rows * (empty.keys.itemsize + empty.values.itemsize * empty.values.shape[1])
-    count = -(-size // (engine.partition_bytes * engine.workers)) * engine.workers
-    if count <= 1 or (len(pieces) == 1 and size <= engine.partition_bytes):
+    count = max(1, -(-size // (engine.partition_bytes * engine.shares))) * engine.shares
+    if count == 1 or (len(pieces) == 1 and size <= engine.partition_bytes):
         return [engine.task(stage, stacked, pieces)]
     if engine.is_cluster:
         return _through_dataframe(engine, stage, pieces, empty, shift, count)
