@@ -76,7 +76,8 @@ def _print_stages(runs: dict[str, Run], file: str) -> None:
         [name, *(f"{stages[name]:.2f}" if name in stages else "-" for stages in timings)]
         for name in names
     ]
-    floor = ["floor: reading the file once", *[f"{_seconds_to_read(file):.2f}"] * len(runs)]
+    cached = min(_seconds_to_read(file) for _ in range(3))  # the peers may have evicted the file
+    floor = ["floor: reading the file once", *[f"{cached:.2f}"] * len(runs)]
     print_table(["stage, seconds", *runs], [*rows, floor])
 
 
