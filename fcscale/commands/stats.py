@@ -2,6 +2,7 @@
 
 from typing import TypedDict
 
+from fcscale.compute.engine import Engine
 from fcscale.compute.resources import Resources
 from fcscale.compute.session import started
 from fcscale.errors import InputError
@@ -9,7 +10,7 @@ from fcscale.places.location import Location, PathLike
 from fcscale.places.outputs import new_file
 from fcscale.progress import log
 from fcscale.reports.findings import descriptions, viewer_files
-from fcscale.reports.findings.page import FIGURES, PAGE, write_page
+from fcscale.reports.findings.page import FIGURES, PAGE, remove_figures, write_page
 from fcscale.statistics import findings
 from fcscale.statistics.analysis import Analysis, analysed, read_sample
 from fcscale.statistics.findings import Finding
@@ -22,6 +23,7 @@ from fcscale.statistics.settings import (
     TFCE,
     Settings,
 )
+from fcscale.store.locking import exclusive
 
 FILES = (*findings.FILES, PAGE, *viewer_files.FILES)
 
@@ -90,6 +92,42 @@ def _check_output(folder: Location, force: bool) -> None:
     for name in FILES:
         if (folder / name).exists():
             new_file(folder / name, force)
+
+
+def _remove_results(folder: Location) -> None:
+    for name in (PAGE, *FILES):  # the page goes first, so it never describes another run's tables
+        (folder / name).remove()
+    remove_figures(folder / FIGURES)
+
+
+def _write_results(folder: Location, analysis: Analysis) -> list[str]:
+    """Write all of the results or none, so that the same command can follow a full disk."""
+    _remove_results(folder)
+    try:
+        data = analysis.sample.data
+        findings.write_tables(folder, data, analysis.nodes, analysis.bundles, analysis.findings)
+        for_viewers = viewer_files.write_viewer_files(folder, analysis)
+        write_page(folder, analysis)
+    except BaseException:
+        _remove_results(folder)
+        raise
+    return [*findings.FILES, PAGE, *for_viewers]
+
+
+def run_stats(
+    engine: Engine, source: Location, folder: Location, settings: Settings, force: bool = True
+) -> StatsResult:
+    """Test the tables in `source`, and write the results into `folder`, one run at a time."""
+    sample = read_sample(TableFolder.open(source), settings)
+    page = new_file(folder / PAGE, force)
+    with exclusive(page):
+        _check_output(folder, force)  # another run may have ended since the first check
+        for note in sample.design.notes:
+            log.info(note)
+        for warning in sample.warnings:
+            log.warning(warning)
+        analysis = analysed(engine, sample, settings)
+        return _summary(folder, analysis, _write_results(folder, analysis))
 
 
 def stats(
@@ -178,17 +216,5 @@ def stats(
     resources = Resources.checked(scheduler, workers, memory_limit, "cpu")
     tables, folder = TableFolder.open(Location.of(source)), Location.of(output)
     _check_output(folder, force)
-    sample = read_sample(tables, settings)
-    new_file(folder / PAGE, force)
-    for note in sample.design.notes:
-        log.info(note)
-    for warning in sample.warnings:
-        log.warning(warning)
     with started(resources) as engine:
-        analysis = analysed(engine, sample, settings)
-
-    (folder / PAGE).remove()  # it is written last, so that it never describes another run's tables
-    findings.write_tables(folder, sample.data, analysis.nodes, analysis.bundles, analysis.findings)
-    written = viewer_files.write_viewer_files(folder, analysis)
-    write_page(folder, analysis)
-    return _summary(folder, analysis, [*findings.FILES, PAGE, *written])
+        return run_stats(engine, tables.place, folder, settings, force)

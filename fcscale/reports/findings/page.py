@@ -68,8 +68,8 @@ def _nearest_miss(analysis: Analysis) -> dict[str, Any]:
     }
 
 
-def _remove_figures(folder: Location) -> None:
-    """Those of an earlier run. Other files in the folder are the user's."""
+def remove_figures(folder: Location) -> None:
+    """Remove the figures of an earlier run, and keep any other file in their folder."""
     for name in folder.names():
         if _FIGURE_NAME.fullmatch(name):
             (folder / name).remove()
@@ -81,7 +81,6 @@ def _write_figures(
     folder: Location, analysis: Analysis, template: jinja2.Template
 ) -> list[tuple[str, str]]:
     """Returns the name and the SVG of those that the page shows."""
-    _remove_figures(folder)
     groups, findings, shown = groups_of(analysis.sample.design), analysis.findings, []
     if findings:
         folder.make_dir()

@@ -29,11 +29,9 @@ def _write_scalars(file: Location, values: np.ndarray, counts: np.ndarray, stamp
 
 
 def write_viewer_files(folder: Location, analysis: Analysis) -> list[str]:
-    """Returns the names written. With no positions, those of an earlier run are removed."""
+    """Write the files for mrview, if the nodes have positions, and return their names."""
     positions, nodes = analysis.sample.data.positions, analysis.nodes
     if positions is None or nodes is None:
-        for name in FILES:
-            (folder / name).remove()
         return []
     known = np.isfinite(positions).all(axis=2)
     points, counts = positions[known].astype(np.float32), known.sum(axis=1)[known.any(axis=1)]
