@@ -1,8 +1,8 @@
-"""Record what a release does, in `tests/released/<its version>/`. Never remake a recorded one.
+"""Record what a release does, in `tests/released/NAME/`. Never remake a recorded one.
 
 With the released commit exported to $R, from the root of this repository:
 
-    PYTHONPATH=$R:$R/cli:tests python -m released.make
+    PYTHONPATH=$R:$R/cli:tests python -m released.make NAME
 
 `files.tar.xz` holds the inputs and the stores made of them, `labels.npz` the labels of each command,
 and `record.json` the rest. A record names its own commands, so the lists here hold only what the
@@ -12,7 +12,7 @@ last release did not have.
 import json
 import os
 import re
-import shutil
+import sys
 import tarfile
 import tempfile
 from contextlib import chdir
@@ -20,38 +20,35 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
+from profile_tables import lesioned, write_tables
 from support import bundles, run_json, write_tck
 
 import fcscale
 from released import observing
 
 MAP = "--map FA={subject}.nii.gz"
-STUDY = f"study a.tck b.tck -o study --bundles 12 --names named --nodes 8 {MAP} --regions regions.nii.gz"
 MODEL = "--model FA~group+age --permutations 100"
-STORES = [
-    f"{STUDY} --direction anatomical",
-    f"study a.tck -o fixed --atlas named --nodes 8 {MAP} --prune",
-    "cohort eight.csv -o eight",
-    "segment eight -o segmented --atlas named",
-    f"measure segmented -o tables --nodes 8 {MAP}",
-]
+STUDY = f"study eight.csv -o study --bundles 12 --names named --nodes 8 {MAP} {MODEL}"
+STORES = [STUDY]
 INNER_STORES = ["study/atlas.zarr"]
-LABELS = [
-    "atlas study/subjects --warp --bundles 12 --reach 8",
-    "segment c.tck --atlas named --threshold auto",
-]
+LABELS = []
 EXPORTS = [
-    "export study/atlas.zarr --subject b --orient --direction anatomical --streamlines out.tck",
-    f"measure study -o out {MAP} --nodes 3 --weighting density --valid FA=0:0.5",
-    f"measure fixed -o out {MAP} --nodes 3 --direction anatomical --regions regions.nii.gz",
-    *(f"stats tables -o out {MODEL} --correction {name}" for name in ("tfce", "max", "fdr")),
+    f"stats study -o out {MODEL}",
+    "stats study/tracts -o out --model length~age --permutations 100",
+    *(
+        f"stats visits -o out --model FA~{model} --permutations 200"
+        for model in (
+            "group+site",
+            "group+site --correction fdr",
+            "site+group --correction max",
+            "visit+group",
+            "group*visit --test group:visit",
+            "site+score --person subjectID",
+        )
+    ),
 ]
-ANSWERS = [
-    f"{STUDY} --direction anatomical",
-    f"stats tables -o out {MODEL}",
-    "info fixed",
-    *(f"report {path} -o out.html" for path in ("study", "fixed")),
-]
+ANSWERS = [STUDY, f"stats study -o out {MODEL}"]
 SUBJECTS = "abcdefgh"
 
 
@@ -78,15 +75,29 @@ def write_images():
     nib.save(nib.Nifti1Image(np.int16(1 + (places > 6) @ [1, 2, 4]), grid), "regions.nii.gz")
 
 
+def write_visits():
+    """Tables of 18 people with one to three visits each, and a tenth of the values missing."""
+    rng, person = np.random.default_rng(0), np.repeat(np.arange(18), np.arange(18) % 3 + 1)
+    subjects = pd.DataFrame({"participant_id": person, "score": rng.normal(size=36).round(2)})
+    subjects["visit"] = subjects.groupby("participant_id").cumcount()
+    subjects["group"] = np.where(person % 2, "patient", "control")
+    subjects["site"] = np.array(list("abc"))[person // 6]
+    subjects.insert(0, "subjectID", [f"s{number:02}" for number in range(36)])
+    values = lesioned(subjects, nodes=8).round(4)
+    values[rng.random(values.shape) < 0.1] = np.nan
+    write_tables(Path("visits"), subjects, values)
+
+
 def write_inputs():
     """Eight subjects in two groups, and a named atlas."""
     rows = ["subject,path,group,age"]
     for number, subject in enumerate(SUBJECTS):
-        write_subject(f"{subject}.tck", bundles(300, 12, number + 1)[0])
+        write_subject(f"{subject}.tck", bundles(120, 12, number + 1)[0])
         group = "patient" if number >= 4 else "control"
         rows.append(f"{subject},{subject}.tck,{group},{30 + number * 17 % 23}")
     Path("eight.csv").write_text("\n".join(rows) + "\n")
     write_images()
+    write_visits()
     lines, kinds = bundles(80, 12, 7)
     for kind in range(10):
         write_subject(f"named/tract_{kind}.tck", lines[kinds == kind])
@@ -108,7 +119,6 @@ def make_files(release):
         observing.set_times(folder)
         for command in STORES:
             run_json(*command.split())
-        shutil.rmtree("eight")  # the tables are what is new, and a cohort is recorded already
         for page in folder.glob("*/report.html"):  # it shows this folder's path, and is made anew
             page.unlink()
         observing.move_paths(folder, folder, observing.ANYWHERE)
@@ -125,13 +135,13 @@ def each(release, commands, observe):
 
 
 def main():
-    release = Path(__file__).resolve().parent / fcscale.__version__
+    release = Path(__file__).resolve().parent / sys.argv[1]
     release.mkdir()
     make_files(release)
     labels = {}
 
     def keys(command):
-        return sorted(observing.keys(run_json(*command.split())))
+        return sorted(observing.keys(run_json(*command.replace("-o study", "-o out").split())))
 
     def keys_and_labels(command):
         found = keys(f"{command} -o out.zarr")
