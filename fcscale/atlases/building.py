@@ -91,7 +91,7 @@ class Plan:
         )
 
     def recipe(self, members: list[AtlasSubject]) -> str:
-        """A digest of all that decides the atlas."""
+        """A digest of the subjects, options and named atlas that decide the result."""
         subjects = [(member.name, member.store.attrs["job"]) for member in members]
         return digest([subjects, self.recorded(), self.names and self.names.identity])
 
@@ -130,13 +130,13 @@ def _warn_of_placements(
 
 
 def _size_warning(members: list[AtlasSubject], threshold: float) -> str | None:
-    """Of the first that is not of a human's size; `placements` says if they differ."""
+    """Warn about the first subject that is not of a human brain's size."""
     warnings = (extent_warning(m.name, m.store.attrs, threshold, THRESHOLD_MM) for m in members)
     return next(filter(None, warnings), None)
 
 
 class _Survey(NamedTuple):
-    """What is found from the subjects' centroids, before any streamline is read."""
+    """What the subjects' centroids show, before any streamline is read."""
 
     landmarks: np.ndarray
     placements: list[Placement]
@@ -146,7 +146,7 @@ class _Survey(NamedTuple):
 
 
 def _surveyed(engine: Engine, draft: Draft, population: Population, plan: Plan) -> _Survey:
-    """The partition and the registration to the names are one task each, so the placements run beside."""
+    """Check the placements, while one task finds the first centres and one registers the names."""
     pooled, members, reach_mm = population.pooled(engine), population.members, 0.0
     centres, naming = engine.shared(None), engine.shared(None)
     if plan.bundles is not None:
@@ -161,8 +161,8 @@ def _surveyed(engine: Engine, draft: Draft, population: Population, plan: Plan) 
             draft.warn(note)
         naming = engine.task("names", partial(Naming.of, plan.names, members, pooled.lines))
     tasks = [centres, naming, *population.placement_tasks(engine, pooled)]
-    centres, naming, *found = engine.run("placement", tasks)
-    placements = population.placements(engine, pooled, found)
+    centres, naming, *assessed = engine.run("placement", tasks)
+    placements = population.placements(engine, pooled, assessed)
     _warn_of_placements(draft, members, placements)
     for warning in naming.assessment.warnings if naming else ():
         draft.warn(warning)
@@ -185,7 +185,7 @@ def _build(
     chunk_size: int | None,
     whole_tracts: bool,
 ) -> _Built:
-    """Write the arrays."""
+    """Register the subjects, find and name their bundles, and write the atlas's arrays."""
     preload = partial(import_module, "fcscale.atlases.division")  # SciPy is slow to import
     with in_background(preload) if plan.bundles else nullcontext():
         population = _in_one_space(engine, draft, members, plan)
@@ -221,7 +221,7 @@ def _build(
 def _provenance(
     draft: Draft, place: Location, cohort: Location, plan: Plan, built: _Built
 ) -> dict[str, Any]:
-    """The attributes that an atlas shares with its whole tracts, for a store that goes to `place`."""
+    """The attributes that an atlas shares with its whole tracts, for a store at `place`."""
     subjects = [
         member.described(place) | {"placement": placement.recorded()}
         for member, placement in zip(built.members, built.placements, strict=True)
@@ -247,9 +247,9 @@ def build_atlas(
     chunk_size: int | None,
     tracts: Output | None = None,
 ) -> None:
-    """With `tracts` and a plan that has names, write there a second atlas, of the whole named tracts.
+    """Build an atlas, and at `tracts` a second one of whole tracts if the plan has names.
 
-    Both have the plan's `recipe`. The tracts are committed last, so they vouch for the pair.
+    Both record the plan's `recipe`. The tracts are committed last, so they imply the atlas.
     """
     subjects = [member.described(target.place) for member in members]
     job = [subjects, plan.recipe(members), chunk_size, *(["tracts"] if tracts else [])]

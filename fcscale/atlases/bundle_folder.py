@@ -39,22 +39,22 @@ _NUMBERED = re.compile(r"[0-9]+|points|cluster_(0|[1-9][0-9]*)")
 
 
 class _Found(NamedTuple):
-    """A file's bundle, or one of its groups."""
+    """A candidate bundle: a whole file, or one of its groups."""
 
     entry: Entry
     piece: Piece
     is_group: bool
 
     def origin(self) -> tuple[str, ...]:
-        """What tells it from a namesake elsewhere in the atlas."""
+        """The folders and file that tell this bundle from another of the same name."""
         folders = tuple(name for name in self.entry.below if not _ONE_BRAIN.fullmatch(name))
         return (*folders, _stem(self.entry)) if self.is_group else folders
 
     def aliases(self) -> list[str]:
-        """What a file of thresholds may call it, the most exact first."""
+        """The names that a file of thresholds may use for this bundle, the most exact first."""
         path = "/".join([*self.entry.below, _stem(self.entry)])
-        own = [self.piece.name] if self.is_group else []
-        return [*own, path, _stem(self.entry), _stem(self.entry).removeprefix("atlas_")]
+        group = [self.piece.name] if self.is_group else []
+        return [*group, path, _stem(self.entry), _stem(self.entry).removeprefix("atlas_")]
 
 
 def _stem(entry: Entry) -> str:
@@ -103,7 +103,7 @@ def _chosen(atlas_reader: AtlasReader, files: list[Entry]) -> list[Entry]:
 
 
 def _are_bundles(groups: Groups, count: int) -> bool:
-    """Groups that are mere numbers, or that each hold the whole file, do not divide a bundle."""
+    """Whether a file's groups are bundles: several, with real names, and not all the whole file."""
     named = not all(_NUMBERED.fullmatch(name) for name, _ in groups)
     return named and len(groups) > 1 and any(len(rows) < count for _, rows in groups)
 
@@ -115,7 +115,7 @@ def _read(atlas_reader: AtlasReader, files: list[Entry]) -> list[_Found]:
         count += max(len(lines), sum(len(rows) for _, rows in groups))
         read.append((entry, lines, groups))
     by_groups = any(_are_bundles(groups, len(lines)) for _, lines, groups in read)
-    found, joined = [], []
+    bundles, joined = [], []
     for entry, lines, groups in read:
         # Where groups name the other files' bundles, a file's only group names its bundle.
         sole = (
@@ -124,32 +124,35 @@ def _read(atlas_reader: AtlasReader, files: list[Entry]) -> list[_Found]:
         if _are_bundles(groups, len(lines)) or (
             by_groups and sole and not _NUMBERED.match(sole[0])
         ):
-            found += [
+            bundles += [
                 _Found(entry, p, True) for p in atlas_reader.divided(entry.place, lines, groups)
             ]
             continue
-        found.append(_Found(entry, Piece(_stem(entry), lines), False))
+        bundles.append(_Found(entry, Piece(_stem(entry), lines), False))
         if any(len(rows) < len(lines) for _, rows in groups):
             joined.append(entry.relative)
     if joined:
         atlas_reader.note(
             f"each is one bundle, as its groups are numbers or just one: {some(joined)}."
         )
-    return found
+    return bundles
 
 
-def _without_whole_brains(atlas_reader: AtlasReader, found: list[_Found]) -> list[_Found]:
-    """Those that could have had groups. By name: they need not hold the bundles' very streamlines."""
-    files = list(dict.fromkeys(one.entry for one in found))
-    whole = [f.entry for f in found if not f.is_group and _WHOLE_BRAIN.search(f.entry.relative)]
+def _without_whole_brains(atlas_reader: AtlasReader, bundles: list[_Found]) -> list[_Found]:
+    """Drop ungrouped files that are named as whole brains.
+
+    The name decides, since such a file need not hold the same streamlines as the bundles.
+    """
+    files = list(dict.fromkeys(one.entry for one in bundles))
+    whole = [f.entry for f in bundles if not f.is_group and _WHOLE_BRAIN.search(f.entry.relative)]
     kept = set(_without(atlas_reader, files, whole, _NOT_A_BUNDLE))
-    return [one for one in found if one.entry in kept]
+    return [one for one in bundles if one.entry in kept]
 
 
-def _named_apart(atlas_reader: AtlasReader, found: list[_Found]) -> list[Piece]:
-    """left/AF.trk and right/AF.trk are two bundles, and so are the groups AF of two files."""
+def _named_apart(atlas_reader: AtlasReader, bundles: list[_Found]) -> list[Piece]:
+    """Prefix clashing names with their folder or file: left/AF.trk and right/AF.trk are two bundles."""
     namesakes = defaultdict(list)
-    for one in found:
+    for one in bundles:
         namesakes[one.piece.name].append(one)
     shared = {}  # for each name that must grow, the folders that all its bundles are in
     for name, same in namesakes.items():
@@ -163,7 +166,7 @@ def _named_apart(atlas_reader: AtlasReader, found: list[_Found]) -> list[Piece]:
             "folder's or file's."
         )
     pieces = []
-    for one in found:
+    for one in bundles:
         name = one.piece.name
         before = (
             [part for part in one.origin() if part not in shared[name]] if name in shared else []
@@ -172,14 +175,14 @@ def _named_apart(atlas_reader: AtlasReader, found: list[_Found]) -> list[Piece]:
     return pieces
 
 
-def _configured(atlas_reader: AtlasReader, config: Location, found: list[_Found]) -> list[_Found]:
-    rows, others = read_config(config, {alias for one in found for alias in one.aliases()})
+def _configured(atlas_reader: AtlasReader, config: Location, bundles: list[_Found]) -> list[_Found]:
+    rows, others = read_config(config, {alias for one in bundles for alias in one.aliases()})
     if not rows:
         atlas_reader.leave_out("it names none of the bundles", [config.name])
-        return found
+        return bundles
     stated = {row.name: row.threshold for row in rows}
     result = []
-    for one in found:
+    for one in bundles:
         threshold = next((stated[alias] for alias in one.aliases() if alias in stated), None)
         result.append(one._replace(piece=one.piece._replace(threshold=threshold)))
     if others:
@@ -192,7 +195,7 @@ def _configured(atlas_reader: AtlasReader, config: Location, found: list[_Found]
 
 
 def _files_of_rows(rows: list[Stated], files: list[Entry]) -> dict[str, list[Entry]]:
-    """The files that each row names: phybers' own, or else the nearest of any format."""
+    """The files that each row names, preferring phybers' format and layout."""
     by_stem = defaultdict(list)
     for entry in files:
         by_stem[_stem(entry)].append(entry)
@@ -215,27 +218,29 @@ def _listed(atlas_reader: AtlasReader, info: Location, files: list[Entry]) -> li
     """The bundles that `atlas_info.txt` lists, in its order. A row names a file, or else a group."""
     rows = read_info(info)
     named = _files_of_rows(rows, files)
-    used = {entry for own in named.values() for entry in own}
+    used = {entry for row_bundles in named.values() for entry in row_bundles}
     rest = [entry for entry in files if entry not in used]
     groups = defaultdict(list)
     for one in [] if all(named.values()) else _read(atlas_reader, rest):
         groups[one.piece.name].append(one)
     unlisted = [] if groups else [entry.relative for entry in rest]
-    found, count = [], 0
+    bundles, count = [], 0
     for row in rows:
-        own = groups.pop(row.name, [])
+        row_files = groups.pop(row.name, [])
         for entry in named[row.name]:
             lines: np.ndarray = atlas_reader.file(entry.place, count)[0]
             count += len(lines)
-            own.append(_Found(entry, Piece(row.name, lines), False))
-        if not own:
+            row_files.append(_Found(entry, Piece(row.name, lines), False))
+        if not row_files:
             raise InputError(
                 f"{info}: line {row.line} lists {row.name}, but there is no atlas_{row.name}.bundles, "
                 "nor another file or group of that name. Add it, or remove the row."
             )
-        found += [one._replace(piece=one.piece._replace(threshold=row.threshold)) for one in own]
+        bundles += [
+            one._replace(piece=one.piece._replace(threshold=row.threshold)) for one in row_files
+        ]
     atlas_reader.leave_out(f"not in {info.name}", [*unlisted, *groups])
-    return found
+    return bundles
 
 
 def _thresholds_file(folder: Location, others: list[Entry]) -> Location | None:
@@ -251,7 +256,7 @@ def _thresholds_file(folder: Location, others: list[Entry]) -> Location | None:
 
 
 def _tables(folder: Location, others: list[Entry]) -> list[Table]:
-    """Those in the folder; or for a folder `bundles`, which has none, those beside it."""
+    """The tables of thresholds in a folder, or beside it if it is called `bundles` and has none."""
     tables = list(filter(None, map(as_table, others)))
     if tables or folder.name != "bundles" or folder.is_url:
         return tables
@@ -260,10 +265,10 @@ def _tables(folder: Location, others: list[Entry]) -> list[Table]:
 
 
 def _by_tables(
-    atlas_reader: AtlasReader, tables: list[Table], found: list[_Found]
+    atlas_reader: AtlasReader, tables: list[Table], bundles: list[_Found]
 ) -> tuple[list[_Found], list[Location]]:
-    """With the thresholds that these tables give, and the files of those that give any."""
-    stated = thresholds_for([Bundle(one.entry.below, one.piece.name) for one in found], tables)
+    """Give the bundles their thresholds from `tables`. Also return the tables' files that were used."""
+    stated = thresholds_for([Bundle(one.entry.below, one.piece.name) for one in bundles], tables)
     if stated.used:
         log.info(
             f"{atlas_reader.place}: using the thresholds of {some([e.relative for e in stated.used])}."
@@ -271,14 +276,15 @@ def _by_tables(
     for note in stated.notes:
         atlas_reader.note(note)
     pieces = (
-        one.piece._replace(threshold=stated.by_bundle.get(at)) for at, one in enumerate(found)
+        one.piece._replace(threshold=stated.by_bundle.get(index))
+        for index, one in enumerate(bundles)
     )
-    found = [one._replace(piece=piece) for one, piece in zip(found, pieces, strict=True)]
-    return found, [entry.place for entry in stated.used]
+    bundles = [one._replace(piece=piece) for one, piece in zip(bundles, pieces, strict=True)]
+    return bundles, [entry.place for entry in stated.used]
 
 
 def _lists_files(table: Table, files: list[Entry]) -> bool:
-    """Whether it chooses the bundles, as phybers' does. One with other prefixes gives only thresholds."""
+    """Whether a table selects the bundles, as phybers' does, or only gives them thresholds."""
     if table.entry.place.name != INFO:
         return False
     named = _files_of_rows(table.rows, files)
@@ -291,7 +297,7 @@ def _lists_files(table: Table, files: list[Entry]) -> bool:
 def folder_pieces(
     atlas_reader: AtlasReader, folder: Location, table: Location | None = None
 ) -> list[Piece]:
-    """The top folder's first. `table` is the file of thresholds, if the user has named one."""
+    """Read a folder's bundles, top level first. `table` is a file of thresholds that the user named."""
     listing = sorted(entries(folder), key=lambda entry: bool(entry.below))
     files = [entry for entry in listing if entry.is_tractogram]
     others = [entry for entry in listing if not entry.is_tractogram]
@@ -301,10 +307,10 @@ def folder_pieces(
     if table and chosen and _lists_files(chosen[0], files):
         _report_unread(atlas_reader, others, [table])
         return _named_apart(atlas_reader, _listed(atlas_reader, table, files))
-    found = _without_whole_brains(atlas_reader, _read(atlas_reader, _chosen(atlas_reader, files)))
+    bundles = _without_whole_brains(atlas_reader, _read(atlas_reader, _chosen(atlas_reader, files)))
     if table and is_json:
-        found, used = _configured(atlas_reader, table, found), [table]
+        bundles, used = _configured(atlas_reader, table, bundles), [table]
     else:
-        found, used = _by_tables(atlas_reader, chosen or _tables(folder, others), found)
+        bundles, used = _by_tables(atlas_reader, chosen or _tables(folder, others), bundles)
     _report_unread(atlas_reader, others, used)
-    return _named_apart(atlas_reader, found)
+    return _named_apart(atlas_reader, bundles)

@@ -82,7 +82,7 @@ CATALOGUE = {
 
 
 def catalogued(given: PathLike | Location) -> str | None:
-    """The atlas that this names, unless a file or folder has that name."""
+    """The catalogue's name for `given`, or None if it is unknown or is an existing path."""
     text = str(given) if isinstance(given, Location) else os.fspath(given)
     return text.lower() if text.lower() in CATALOGUE and not os.path.lexists(text) else None
 
@@ -98,7 +98,7 @@ def _by_hand(known: Known) -> str:
 
 
 def _provided(name: str, known: Known) -> Location | None:
-    """The user's own folder, if it has the files. Other files of those names are refused."""
+    """The folder in FCSCALE_ATLASES, if it has the files. Files with another digest are refused."""
     if not (path := os.environ.get(FOLDER_VARIABLE)):
         return None
     for folder in (Location.of(path), Location.of(path) / name):
@@ -157,7 +157,7 @@ def _files_of(name: str) -> list[Location]:
 
 
 def located(given: PathLike | Location) -> Location:
-    """Where an atlas of streamlines is, given its path or its name."""
+    """The location of an atlas of streamlines, given its path or its name."""
     name = catalogued(given)
     if name == CEREBRA:
         raise InputError(
@@ -174,6 +174,6 @@ def cerebra() -> tuple[Location, Location]:
 
 
 def is_hcp1065(place: Location) -> bool:
-    """Whether this is that atlas's file, under any name, or a folder that holds it."""
+    """Whether `place` is the HCP1065 atlas's file, under any name, or a folder that holds it."""
     published = CATALOGUE[HCP1065].files[0]
     return published.is_in(place) if place.is_dir() else published.is_at(place)

@@ -33,13 +33,13 @@ _STEPS = 1 << 30  # of fixed point, so that the order of subjects cannot change 
 
 
 def _weighted_shapes(member: AtlasSubject) -> tuple[np.ndarray, np.ndarray]:
-    """Its centroids, which are a complete sample of it. Their weights add up to 1."""
+    """A subject's centroids as shapes, and their clusters' shares of its streamlines."""
     sizes = member.store.sizes()
     return rms.shapes_of(member.centroids(slice(0, len(sizes)))), sizes / sizes.sum()
 
 
 def _thinned(most: int, member: AtlasSubject) -> tuple[np.ndarray, np.ndarray]:
-    """Priority sampling (Duffield et al. 2007): a light centroid that is drawn stands for others."""
+    """Up to `most` of a subject's weighted shapes, by priority sampling (Duffield et al. 2007)."""
     shapes, weights = _weighted_shapes(member)
     if len(weights) <= most:
         return shapes, weights
@@ -53,12 +53,13 @@ def _partitioned(
     count: int, reach_mm: float, seed: int, *panel: tuple[np.ndarray, np.ndarray]
 ) -> np.ndarray:
     shapes, weights = (np.concatenate(column) for column in zip(*panel, strict=True))
-    owners = np.repeat(np.arange(len(panel)), [len(own) for own, _ in panel])
+    owners = np.repeat(np.arange(len(panel)), [len(subject_shapes) for subject_shapes, _ in panel])
     return partitioned(Sample(shapes, weights, owners, len(panel)), count, reach_mm, seed)
 
 
 def _pulls(reach_mm: float, member: AtlasSubject, centres: np.ndarray) -> np.ndarray:
-    """(bundles, 16) in fixed point: a subject's part in each mean, and last its weight in it."""
+    """A subject's weighted sum of shapes for each centre, and last its weight: (bundles, 16), fixed
+    point."""
     shapes, weights = _weighted_shapes(member)
     matches = rms.nearest(rms.build(centres), shapes, reach_mm)[0]
     kept = matches >= 0

@@ -25,7 +25,7 @@ _SMALL = 0.6  # of the volume of the larger brains: a hemisphere has under half
 
 
 class LandmarkSummary(NamedTuple):
-    """Of a subject's landmarks, in its native space."""
+    """The digest, number and extent of a subject's landmarks, in its native space."""
 
     digest: str
     landmarks: int
@@ -66,7 +66,7 @@ class Population(NamedTuple):
         return cls(members, engine.map("summaries", _summary, members))
 
     def by_content(self, fewest: int = FEWEST) -> list[int]:
-        """The whole brains that have enough landmarks, in an order that their names cannot change."""
+        """Indices of the whole brains with enough landmarks, in an order that ignores their names."""
         able = [i for i, summary in enumerate(self.summaries) if summary.landmarks >= fewest]
         whole = [i for i in able if not self.members[i].partial]
         return sorted(whole, key=lambda i: self.summaries[i].digest)
@@ -91,7 +91,7 @@ class Population(NamedTuple):
         return matrices, engine.task("template", partial(alignment.template_of, loaders, matrices))
 
     def _partial_among(self, engine: Engine, able: list[int], doubted: list[bool]) -> list[int]:
-        """A partial brain may have spoilt the template, so the test is against a new one."""
+        """Find the partial brains, by registering each suspect to a template of trusted subjects."""
         volumes = np.array([self.summaries[i].volume for i in able])
         small = volumes < _SMALL * np.quantile(volumes, 0.9)
         suspects = [i for i, is_suspect in zip(able, small | doubted, strict=True) if is_suspect]
@@ -100,11 +100,11 @@ class Population(NamedTuple):
         if not suspects:
             return []
         template = self._registered(engine, trusted[:_REFERENCE_SUBJECTS])[1]
-        found = engine.map("align", _is_partial, self.at(suspects), template)
-        return [i for i, is_partial in zip(suspects, found, strict=True) if is_partial]
+        verdicts = engine.map("align", _is_partial, self.at(suspects), template)
+        return [i for i, is_partial in zip(suspects, verdicts, strict=True) if is_partial]
 
     def affines(self, engine: Engine) -> list[np.ndarray]:
-        """What `aligned` takes. The common space is the mean of the whole brains' alone."""
+        """Each subject's affine into the mean space of the whole brains, and whether it is partial."""
         count, able = len(self.members), self.by_content()
         matrices, is_partial = np.tile(np.eye(4), (count, 1, 1)), np.zeros(count, bool)
         if len(able) < 2:
@@ -125,7 +125,7 @@ class Population(NamedTuple):
         return self._replace(members=members)
 
     def deformations(self, engine: Engine) -> list[np.ndarray]:
-        """What `warped` takes, as arrays for a checkpoint."""
+        """The packed lattice and each subject's knots, as arrays for a checkpoint and for `warped`."""
         whole, parts = (
             [m.landmarks for m in self.at(some)] for some in (self.by_content(), self.parts())
         )
@@ -135,8 +135,10 @@ class Population(NamedTuple):
 
     def warped(self, packed: np.ndarray, knots: np.ndarray) -> "Population":
         members, lattice = list(self.members), Lattice.unpacked(packed)
-        for i, own in zip(self.by_content() + self.parts(), knots, strict=True):
-            members[i] = replace(members[i], deformation=warping.Deformation(lattice, own))
+        for i, subject_knots in zip(self.by_content() + self.parts(), knots, strict=True):
+            members[i] = replace(
+                members[i], deformation=warping.Deformation(lattice, subject_knots)
+            )
         return self._replace(members=members)
 
     def pooled(self, engine: Engine) -> Template:
@@ -150,7 +152,11 @@ class Population(NamedTuple):
     def placement_tasks(
         self, engine: Engine, pooled: Template, anchor: int | None = None
     ) -> list[Delayed]:
-        """Axes are compared with one subject's, since many may share a fault and so confirm each other."""
+        """A task for each subject that assesses its placement in the common space.
+
+        Axes are compared with those of one subject, the anchor, since many subjects may share a
+        fault and so confirm each other.
+        """
         if not (able := self._assessed()):
             return []
         owners = {i: owner for owner, i in enumerate(self.by_content(1) + self.parts())}
@@ -161,14 +167,19 @@ class Population(NamedTuple):
         return engine.each("placement", _placement, jobs, engine.shared(pooled), landmarks)
 
     def placements(
-        self, engine: Engine, pooled: Template, found: list[Placement]
+        self, engine: Engine, pooled: Template, assessed: list[Placement]
     ) -> list[Placement]:
-        """Every subject's, from what `placement_tasks` found. If most are turned, the anchor was."""
+        """Every subject's placement, from the results of `placement_tasks`.
+
+        If most subjects seem turned, the anchor is the one at fault, and all are assessed again.
+        """
         able = self._assessed()
-        turned = [i for i, one in zip(able, found, strict=True) if one.turned and not one.partial]
+        turned = [
+            i for i, one in zip(able, assessed, strict=True) if one.turned and not one.partial
+        ]
         if 2 * len(turned) > len(able):
-            found = engine.run("placement", self.placement_tasks(engine, pooled, turned[0]))
-        known = dict(zip(able, found, strict=True))
+            assessed = engine.run("placement", self.placement_tasks(engine, pooled, turned[0]))
+        known = dict(zip(able, assessed, strict=True))
         return [known.get(i, Placement()) for i in range(len(self.members))]
 
 

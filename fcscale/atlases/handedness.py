@@ -15,15 +15,15 @@ _AXES_UNSTATED = ("bundles", "vtk", "vtp", "memory")  # formats that are not RAS
 
 
 def _left_lies_right(atlas: Atlas) -> bool:
-    """Whether, of the pairs whose names differ only in the side, most have their left one at +x."""
+    """Whether most pairs of left and right bundles have the left one at the greater x."""
     counts = np.bincount(atlas.bundles, minlength=len(atlas.names))
     places = np.bincount(atlas.bundles, atlas.lines[:, MIDDLE, 0], len(counts)) / np.maximum(
         counts, 1
     )
     sides: dict[str, dict[str, float]] = {"l": {}, "r": {}}
     for name, count, x in zip(atlas.names, counts, places, strict=True):
-        if count and (found := SIDE.search(name)):
-            sides[found[0][0].lower()][SIDE.sub("", name)] = x
+        if count and (side_word := SIDE.search(name)):
+            sides[side_word[0][0].lower()][SIDE.sub("", name)] = x
     left, right = sides["l"], sides["r"]
     return sum(np.sign(left[pair] - right[pair]) for pair in left.keys() & right.keys()) > 0
 

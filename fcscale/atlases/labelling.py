@@ -28,7 +28,7 @@ ChunkMatcher = Callable[[int, np.ndarray], np.ndarray]  # from a chunk's number 
 
 
 class Tallies(NamedTuple):
-    """Of streamlines in the atlas's space."""
+    """Each bundle's and each tract's summed streamlines and their count, in the atlas's space."""
 
     bundles: np.ndarray
     tracts: np.ndarray  # with no rows, unless whole tracts are wanted
@@ -46,7 +46,7 @@ def label_span(
     scratch: Location,
     naming: Naming | None,
 ) -> Tallies:
-    """Give some chunks one of `count` bundles; and with `naming`, the named atlas's bundles too."""
+    """Label a span of a subject's chunks with one of `count` bundles, and by `naming` if given."""
     sums = Tallies(no_tallies(count), no_tallies(len(naming.tracts.names) if naming else 0))
     bundles, names = (scratch_labels(member, scratch, which) for which in (BUNDLES, NAMES))
     bundles.place.make_dir()
@@ -54,13 +54,13 @@ def label_span(
         names.place.make_dir()
     transform = member.transform()
     for chunk in span:
-        own = member.store.rows.streamlines.read_chunk(chunk)
-        lines = transform(own)
+        native = member.store.rows.streamlines.read_chunk(chunk)
+        lines = transform(native)
         matches = matcher(chunk, lines)
         add_members(lines, matches, sums.bundles)
         bundles.write_chunk(chunk, index_of(matches))
         if naming:
-            matches = naming.matches(own, transform, lines)
+            matches = naming.matches(native, transform, lines)
             add_members(lines, followed(matches, naming.tracts.matches), sums.tracts)
             names.write_chunk(chunk, index_of(matches))
     return sums
@@ -69,7 +69,8 @@ def label_span(
 def _write_subject(
     atlas: Location, scratch: Location, which: str, member: AtlasSubject, numbers: np.ndarray
 ) -> np.ndarray:
-    """Its group, with its labels under their final `numbers`. Return 1 for each bundle that it has."""
+    """Write a subject's group, with labels under their final `numbers`. Return 1 for each bundle it
+    has."""
     root = atlas / layout.SUBJECTS / member.folder
     rows, transform = member.store.rows, member.transform()
     write_group(root, {"name": member.name} | saved_chain(atlas, transform))
@@ -81,12 +82,12 @@ def _write_subject(
     count = int(numbers.max()) + 2  # the last is for noise
     sums = {name: np.zeros(count) for name in ("sizes", *columns)}
     for chunk in rows.chunks:
-        found = numbers[scratch_labels(member, scratch, which).read_chunk(chunk)]
-        labels.write_chunk(chunk, found)
-        np.add.at(sums["sizes"], found, 1.0)
+        numbered = numbers[scratch_labels(member, scratch, which).read_chunk(chunk)]
+        labels.write_chunk(chunk, numbered)
+        np.add.at(sums["sizes"], numbered, 1.0)
         # Added one by one, so that chunks do not change the rounding.
         for name, column in columns.items():
-            np.add.at(sums[name], found, rows.beside(column, chunk).astype(np.float64))
+            np.add.at(sums[name], numbered, rows.beside(column, chunk).astype(np.float64))
     for name, values in sums.items():
         layout.put_array(root, name, values[:-1])
     return (sums["sizes"][:-1] > 0).astype(np.int64)

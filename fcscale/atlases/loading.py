@@ -72,7 +72,7 @@ def _distributed(atlas_reader: AtlasReader) -> list[Piece]:
 
 
 def _joined(pieces: list[Piece]) -> list[Piece]:
-    """One for each name, of its finite streamlines."""
+    """Join the pieces of each name, and drop streamlines that are not finite."""
     by_name = defaultdict(list)
     for piece in pieces:
         by_name[piece.name].append(piece)
@@ -98,7 +98,7 @@ def _bundles(atlas_reader: AtlasReader) -> list[Piece]:
 def read_atlas(
     place: Location, space: str | None, threshold: float | None, atlas_space: str | None = None
 ) -> Atlas:
-    """`threshold`, if given, is that of every bundle.
+    """Read an atlas's named bundles. `threshold`, if given, replaces that of every bundle.
 
     `atlas_space` gives the axes of all files but VTK that states its own. Without it, `space` gives
     those of VTK files that state none.

@@ -76,31 +76,31 @@ class _Shared(NamedTuple):
 
 
 def _presence(matches: Array, count: int, member: AtlasSubject) -> np.ndarray:
-    """1 for each of `count` clusters of centroids that holds one of this subject's."""
-    own = matches.read(member.rows)
-    return (np.bincount(index_of(own[own >= 0]), minlength=count) > 0).astype(np.int64)
+    """A 1 for each of `count` clusters of centroids that holds a centroid of this subject."""
+    joined = matches.read(member.rows)
+    return (np.bincount(index_of(joined[joined >= 0]), minlength=count) > 0).astype(np.int64)
 
 
 def _label(
     matches: Array, scratch: Location, member: AtlasSubject, shared: _Shared, naming: Naming | None
 ) -> list[np.ndarray]:
-    """A streamline whose cluster is in a shared bundle goes to the nearest of the subject's shared
+    """Label a subject's streamlines. Return its `Tallies`, and then 1 for each bundle that it has.
+
+    A streamline whose cluster is in a shared bundle goes to the nearest of the subject's shared
     bundles, each taken halfway between the subject's own version and the group's. That corrects
     clusters which straddle two bundles.
-
-    Return its `Tallies`, and then 1 for each bundle that it has.
     """
     into = followed(matches.read(member.rows), shared.places)
     has = np.unique(index_of(into[into >= 0]))
-    own = merged(Clusters(member.centroids(slice(0, len(into))), member.store.sizes()), into)
-    index = tree.build((own.centroids + shared.centroids[has]) / 2 * TRUNK_WEIGHTS)
+    versions = merged(Clusters(member.centroids(slice(0, len(into))), member.store.sizes()), into)
+    index = tree.build((versions.centroids + shared.centroids[has]) / 2 * TRUNK_WEIGHTS)
     is_shared = np.r_[into >= 0, False]  # by cluster; the last is for noise
     store, labels = member.store, member.store.column("labels")
 
     def nearest(chunk: int, lines: np.ndarray) -> np.ndarray:
         usable = is_shared[store.checked(store.rows.beside(labels, chunk), len(into))]
-        found = tree.nearest(index, lines * TRUNK_WEIGHTS, np.inf, usable)[0]
-        return followed(found, unturned(has))
+        closest = tree.nearest(index, lines * TRUNK_WEIGHTS, np.inf, usable)[0]
+        return followed(closest, unturned(has))
 
     sums = label_span(member, store.rows.chunks, nearest, len(shared.centroids), scratch, naming)
     return [*sums, (sums.bundles[:, -1] > 0).astype(np.int64)]

@@ -49,21 +49,23 @@ class Naming(NamedTuple):
     def of(cls, named: Reference, members: list[AtlasSubject], landmarks: np.ndarray) -> "Naming":
         """Register the population's landmarks to the named atlas."""
         lines = landmarks[:LANDMARKS]
-        found = named.registered(_NAME, lines, warped=True)
+        registration = named.registered(_NAME, lines, warped=True)
         sources: list[dict[str, Any]] = [s for one in members for s in one.store.attrs["sources"]]
-        assessment = named.assess(_NAME, lines, found, sources)
-        return cls(named.rule(Cpu()), found.transform, Tracts.of(named), assessment, named.respaces)
+        assessment = named.assess(_NAME, lines, registration, sources)
+        return cls(
+            named.rule(Cpu()), registration.transform, Tracts.of(named), assessment, named.respaces
+        )
 
     def matches(
-        self, own: np.ndarray, into: Transform, moved: np.ndarray | None = None
+        self, native: np.ndarray, into: Transform, moved: np.ndarray | None = None
     ) -> np.ndarray:
-        """The named atlas's bundles for a subject's `own` streamlines.
+        """The named atlas's bundles for a subject's `native` streamlines.
 
-        `into` takes those to the population's space, and `moved` is what it gave, if that is known.
+        `into` takes them to the population's space, and `moved` is its result, if that is known.
         """
-        # Two affines in a row are applied as one, which rounds otherwise than one after the other.
-        start, rest = own, into.then(self.transform)
+        # Two affines in a row are applied as one. Starting from `moved` would round differently.
+        start, rest = native, into.then(self.transform)
         if moved is not None and into.fields:
             start, rest = moved, self.transform
         lines = rest(start)
-        return self.rule.on(Cpu())(respaced(own, lines) if self.respaces else lines)
+        return self.rule.on(Cpu())(respaced(native, lines) if self.respaces else lines)

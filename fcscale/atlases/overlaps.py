@@ -22,7 +22,7 @@ _NEARLY_ALL = 0.9
 
 
 def keys_of(lines: np.ndarray) -> np.ndarray:
-    """(n,): equal for copies of a streamline, whichever way they run."""
+    """A hash of each streamline, equal for its copies whichever way they run."""
     with np.errstate(over="ignore", invalid="ignore"):
         return content_hashes(np.floor(lines * _CELLS_PER_MM + _GRID_OFFSET), 0)
 
@@ -33,9 +33,9 @@ def are_copies(a: np.ndarray, b: np.ndarray) -> bool:
 
 
 def _shared_counts(atlas_reader: AtlasReader, sets: list[np.ndarray]) -> dict[tuple[int, int], int]:
-    """For each pair of sets that meet, the lower index first, how many keys they share."""
+    """The number of keys that each pair of overlapping sets shares, the lower index first."""
     keys = np.concatenate(sets)
-    owners = np.repeat(np.arange(len(sets)), [len(own) for own in sets])
+    owners = np.repeat(np.arange(len(sets)), [len(bundle_keys) for bundle_keys in sets])
     order = np.argsort(keys, kind="stable")
     keys, owners = keys[order], owners[order]
     copies = np.unique(keys, return_counts=True)[1]
@@ -59,7 +59,7 @@ def _shared_counts(atlas_reader: AtlasReader, sets: list[np.ndarray]) -> dict[tu
 
 
 def _contents(sets: list[np.ndarray], shared: dict[tuple[int, int], int]) -> dict[int, list[int]]:
-    """For each set that contains smaller ones, those."""
+    """Map each set that contains smaller sets to their indices."""
     inside = defaultdict(list)
     for pair, count in shared.items():
         small, large = sorted(pair, key=lambda index: len(sets[index]))
@@ -69,12 +69,12 @@ def _contents(sets: list[np.ndarray], shared: dict[tuple[int, int], int]) -> dic
 
 
 def without_nesting(atlas_reader: AtlasReader, pieces: list[Piece]) -> list[Piece]:
-    """Without bundles that are unions of others; one that has more besides keeps just that."""
+    """Drop bundles that are unions of others, and trim those that contain others and more."""
     keys = [keys_of(piece.lines) for piece in pieces]
-    sets = [np.unique(own) for own in keys]
+    sets = [np.unique(bundle_keys) for bundle_keys in keys]
     shared = _shared_counts(atlas_reader, sets)
     inside = _contents(sets, shared)
-    filled = sum(len(own) > 0 for own in sets)
+    filled = sum(len(bundle_keys) > 0 for bundle_keys in sets)
     kept, unions, trimmed = dict(enumerate(pieces)), [], []
     for outer, parts in sorted(inside.items()):
         taken = np.isin(keys[outer], np.concatenate([sets[part] for part in parts]))

@@ -41,13 +41,13 @@ class Sample(NamedTuple):
         return Sample(self.shapes[chosen], self.weights[chosen], self.owners[chosen], self.subjects)
 
     def drawn(self, count: int, seed: int) -> np.ndarray:
-        """Shapes, by weight."""
+        """Draw `count` shapes, with chances that follow their weights."""
         chances = scramble(scramble(np.arange(len(self.weights))) ^ seed).astype(np.float64)
         return self.shapes[np.argsort(chances / self.weights, kind="stable")[:count]]
 
 
 def pull_per_weight(held: np.ndarray) -> np.ndarray:
-    """A subject pulls a centre by the fourth root of how much of the bundle it has.
+    """The factor that makes a subject pull a centre by the fourth root of its weight in the bundle.
 
     So a bundle stays where all subjects have some of it, not where one has most.
     """
@@ -55,7 +55,7 @@ def pull_per_weight(held: np.ndarray) -> np.ndarray:
 
 
 def _sums(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    """(count, columns) from (n, columns)."""
+    """Sum the rows of (n, columns) `values` by label, giving (count, columns)."""
     rows = len(labels)
     return csc_array((np.ones(rows), labels, np.arange(rows + 1)), (count, rows)) @ values
 
@@ -65,7 +65,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _apart(shapes: np.ndarray, reach_mm: float) -> np.ndarray:
-    """Those that are out of the reach of all that were kept before them."""
+    """Keep each shape that is beyond the reach of all shapes kept before it."""
     tree, free = KDTree(rms.both_ways(shapes)), np.ones(len(shapes), bool)
     for row in range(len(shapes)):
         if free[row]:
@@ -75,7 +75,7 @@ def _apart(shapes: np.ndarray, reach_mm: float) -> np.ndarray:
 
 
 class _Partition:
-    """The sample as given to some centres, and those moved to the means of what they got."""
+    """One round of k-means: a sample assigned to centres, and the centres moved to their means."""
 
     def __init__(self, sample: Sample, centres: np.ndarray, reach_mm: float) -> None:
         matches = rms.nearest(rms.build(centres), sample.shapes, reach_mm)[0]
@@ -93,12 +93,12 @@ class _Partition:
         self.centres = np.where(totals > 0, means, centres).astype(np.float32)
 
     def _held(self, weights: np.ndarray) -> np.ndarray:
-        """(bundles, subjects)."""
+        """The weight that each subject has in each bundle: (bundles, subjects)."""
         cells = self.labels.astype(np.int64) * self.subjects + self.owners
         return np.bincount(cells, weights, self.count * self.subjects).reshape(self.count, -1)
 
     def _worth(self, held: np.ndarray) -> np.ndarray:
-        """Of each bundle, in weight times squared mm."""
+        """The worth of each bundle for being shared and stable, in weight times squared mm."""
         sizes = held * self.count  # 1 is a mean bundle's
         share = np.minimum(sizes / _HAS, 1).mean(axis=-1)
         for _ in range(_STRICTNESS.bit_length() - 1):  # a power, without a library's rounding
@@ -108,7 +108,7 @@ class _Partition:
         return (_SHARING_WORTH * shared + _STABLE_WORTH * stable) * self.reach_mm * self.reach_mm
 
     def splits(self) -> tuple[np.ndarray, np.ndarray]:
-        """What each bundle gains by a cut across its longest axis, and the way to a half's centre."""
+        """Each bundle's gain from a cut across its longest axis, and the offset of a half's centre."""
         offsets = self.shapes - self.centres[self.labels]
         axes = np.ones((self.count, rms.FEATURES))
         for _ in range(_POWER_STEPS):
@@ -126,13 +126,13 @@ class _Partition:
         """What each bundle loses by its best merge, and its match with that partner."""
         count = min(_NEIGHBOURS + 1, 2 * self.count)
         apart, matches = KDTree(rms.both_ways(self.centres)).query(self.centres, count)
-        own, others = np.arange(self.count)[:, None], index_of(matches)
-        a, b = self.sizes[own], self.sizes[others]
+        selves, others = np.arange(self.count)[:, None], index_of(matches)
+        a, b = self.sizes[selves], self.sizes[others]
         apiece = self._worth(self.held)
-        worth = self._worth(self.held[own] + self.held[others]) - apiece[own] - apiece[others]
+        worth = self._worth(self.held[selves] + self.held[others]) - apiece[selves] - apiece[others]
         losses = apart * apart * a * b / np.maximum(a + b, 1e-300) - worth
-        losses[others == own] = np.inf
-        return losses.min(axis=1), matches[own[:, 0], losses.argmin(axis=1)]
+        losses[others == selves] = np.inf
+        return losses.min(axis=1), matches[selves[:, 0], losses.argmin(axis=1)]
 
     def new_bundles(self, most: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """What new bundles among the unassigned would gain, and their centres."""
@@ -174,7 +174,7 @@ class _Partition:
 
 
 def partitioned(sample: Sample, count: int, reach_mm: float, seed: int) -> np.ndarray:
-    """Up to `count` centres. What is farther than `reach_mm` from all of them moves none."""
+    """Find up to `count` centres. Shapes beyond `reach_mm` of every centre are ignored."""
     centres = sample.drawn(count, seed)
     for trade in range(_TRADES + 1):
         for _ in range(_ROUNDS):

@@ -36,7 +36,7 @@ def in_ras(lines: np.ndarray, axes: str | None) -> np.ndarray:
 
 @dataclass
 class AtlasReader:
-    """One atlas as it is read: the options, and what is learnt on the way."""
+    """The options for reading one atlas, and the notes and axes that its files reveal."""
 
     place: Location
     space: str | None
@@ -58,7 +58,7 @@ class AtlasReader:
         limits.whole(f"{what} bundles", bundles, 0, limits.GROUPS)
 
     def _axes_of(self, reader: Reader) -> str | None:
-        """Those of the streamlines that a reader has given."""
+        """The axes of the streamlines that a reader has given, if they are known."""
         if not isinstance(reader, PolyDataReader):
             self.brainvisa |= reader.format == "bundles"
             return self.atlas_space
@@ -68,7 +68,7 @@ class AtlasReader:
         return self.atlas_space or self.space
 
     def file(self, place: Location, before: int = 0) -> tuple[np.ndarray, Groups]:
-        """Its streamlines and its groups. `before` streamlines of the atlas are held already."""
+        """Read a file's streamlines and groups. `before` streamlines already count toward the limit."""
         reader = open_tractogram(place)
         blocks, count = [np.empty((0, POINTS, 3), np.float32)], 0
         for batch in reader.read():
@@ -80,10 +80,10 @@ class AtlasReader:
         self.notes += [note for note in reader.notes if "--space" not in note]
         return in_ras(np.concatenate(blocks), self._axes_of(reader)), groups
 
-    def groups(self, found: Iterable[tuple[str, np.ndarray]], before: int = 0) -> Groups:
-        """Groups may share streamlines, so their sizes have a limit of their own."""
+    def groups(self, listed: Iterable[tuple[str, np.ndarray]], before: int = 0) -> Groups:
+        """Collect a file's groups within the limit on their summed sizes, since groups may overlap."""
         groups: Groups = []
-        for name, rows in found:
+        for name, rows in listed:
             groups.append((name, rows))
             before += len(rows)
             self.check_sizes(before, len(groups))
@@ -98,7 +98,7 @@ class AtlasReader:
         return [Piece(name, lines[rows]) for name, rows in groups]
 
     def axes(self) -> str:
-        """What is known of the axes, once all is read. A guess is noted."""
+        """The atlas's axes, once all its files are read. A guess adds a note."""
         if self.atlas_space is not None:
             return "ras"
         if self.unstated and self.space == "lps":

@@ -76,26 +76,26 @@ class Reference:
         register_to: PathLike | None = None,
         atlas_transform: PathLike | None = None,
     ) -> "Reference":
-        """`threshold` has been checked. Without one, the atlas's own rule holds."""
+        """Read an atlas by its name or path. Without a checked `threshold`, its own rule holds."""
         place = located(given)
         auto = threshold == AUTO or (threshold is None and catalogued(given) is not None)
         millimetres = threshold if isinstance(threshold, float) else None
         if atlas_transform is None:
-            own = _as_stored(place, millimetres, space, atlas_space)
+            reference = _as_stored(place, millimetres, space, atlas_space)
         elif atlas_space is None:
-            own = _as_stored(place, millimetres, None, "ras").moved(atlas_transform)
+            reference = _as_stored(place, millimetres, None, "ras").moved(atlas_transform)
         else:
             raise InputError(
                 "--atlas-transform takes the atlas's points as they stand in its files, so it "
                 "includes any change of axes. Leave out --atlas-space."
             )
-        own = own.by_auto() if auto else own
+        reference = reference.by_auto() if auto else reference
         if register_to is None:
-            return own
-        return own.in_space_of(_as_stored(located(register_to), None, None, None))
+            return reference
+        return reference.in_space_of(_as_stored(located(register_to), None, None, None))
 
     def by_auto(self) -> "Reference":
-        """With the rule of `--threshold auto`, unless it has a reach of its own."""
+        """A copy with the rule of `--threshold auto`, unless the atlas has a reach of its own."""
         if self.by_shape:
             return self
         atlas = self.atlas._replace(thresholds=auto_reaches(self.atlas))
@@ -114,7 +114,7 @@ class Reference:
         )
 
     def in_space_of(self, target: "Reference") -> "Reference":
-        """With subjects registered to `target`, which it must overlie."""
+        """A copy with `target`'s landmarks to register subjects to. The two atlases must overlie."""
         if problem := suitability.misplaced(
             self.atlas, self.landmarks, target.atlas, target.landmarks
         ):
@@ -133,29 +133,30 @@ class Reference:
 
     @property
     def respaces(self) -> bool:
-        """Whether registered streamlines are resampled, which the tight thresholds of short bundles feel."""
+        """Whether to resample streamlines after registration, as short bundles' tight thresholds
+        need."""
         return self.registered_to is not None
 
     def inputs(self) -> list[Location]:
         return list(filter(None, (self.place, self.registered_to, self.moved_by)))
 
     def recorded(self) -> dict[str, str]:
-        """Those of its options that were given, for a store's `parameters`."""
+        """The options --register-to and --atlas-transform, if given, for a store's `parameters`."""
         options = {"register_to": self.registered_to, "atlas_transform": self.moved_by}
         return {name: place.recorded for name, place in options.items() if place}
 
     @cached_property
     def identity(self) -> str:
-        """All that decides the names."""
+        """A digest of everything that decides which names streamlines get."""
         atlas, marks = self.atlas, hashlib.sha256()
         for array in (atlas.lines, atlas.bundles, atlas.thresholds, self.landmarks):
             marks.update(np.ascontiguousarray(array).data)
         onward = [self.onward.identity()] if self.onward else []
         return digest([marks.hexdigest(), atlas.names, self.by_shape, self.anatomy, *onward])
 
-    def saved_registration(self, root: Location, found: Transform) -> dict[str, Any]:
+    def saved_registration(self, root: Location, transform: Transform) -> dict[str, Any]:
         """Write a registration to this atlas into a store, and return the attributes that hold it."""
-        attributes = saved_alignment(root, found) | {"template": self.template}
+        attributes = saved_alignment(root, transform) | {"template": self.template}
         if self.onward:
             attributes["atlas_alignment"] = saved_alignment(root, self.onward)
         return attributes
@@ -164,7 +165,7 @@ class Reference:
         return ByShape.of(self.atlas) if self.by_shape else ByThreshold.of(self.atlas, backend)
 
     def registered(self, name: str, lines: np.ndarray, warped: bool) -> Registration:
-        """From some (n, 21, 3) streamlines of a subject to the atlas."""
+        """Register a sample of a subject's (n, 21, 3) streamlines to the atlas."""
         if min(len(lines), len(self.landmarks)) < alignment.FEWEST:
             raise InputError(
                 f"{name}: --align needs {alignment.FEWEST} streamlines on each side. Leave it out."
@@ -175,13 +176,13 @@ class Reference:
         return Registration(affine.then(Transform.of(field)), is_partial)
 
     def _unsuitable(
-        self, lines: np.ndarray, found: Registration, placement: Placement
+        self, lines: np.ndarray, registration: Registration, placement: Placement
     ) -> str | None:
         """A warning, if the subject was registered to an atlas that is no whole brain."""
         known_whole = self.whole or (self.template == HCP1065 and not self.onward)
-        if known_whole or placement.turned or not found.transform:
+        if known_whole or placement.turned or not registration.transform:
             return None
-        if (why := suitability.not_whole(self.landmarks, lines, found.transform)) is None:
+        if (why := suitability.not_whole(self.landmarks, lines, registration.transform)) is None:
             return None
         return (
             f"the registration is not to be trusted, since {self.registered_to or self.place} is no "
@@ -190,11 +191,15 @@ class Reference:
         )
 
     def assess(
-        self, name: str, lines: np.ndarray, found: Registration, sources: list[dict[str, Any]]
+        self,
+        name: str,
+        lines: np.ndarray,
+        registration: Registration,
+        sources: list[dict[str, Any]],
     ) -> Assessment:
-        """How a subject lies on the atlas. One that would get the other hemisphere's names is refused."""
+        """Assess how a subject lies on the atlas. Refuse one whose left and right would be swapped."""
         placement = assess_placement(
-            lines, found.transform, self.landmarks, is_partial=found.partial
+            lines, registration.transform, self.landmarks, is_partial=registration.partial
         )
         evidence = handedness.reversed_by(self.atlas)
         if placement.turned and evidence:
@@ -204,7 +209,7 @@ class Reference:
                 "atlas's axes with --transform."
             )
         warnings = []
-        if unsuitable := self._unsuitable(lines, found, placement):
+        if unsuitable := self._unsuitable(lines, registration, placement):
             warnings.append(f"{name}: {unsuitable}")
             placement = placement._replace(problem=unsuitable)
         elif placement.problem:
@@ -227,9 +232,9 @@ def _as_stored(
     """An atlas with its own landmarks, and its own rule unless there is a threshold."""
     atlas = read_atlas(place, space, threshold_mm, atlas_space)
     store = Contents(place) if looks_like_store(place) else None
-    own = store.attrs if store and store.kind == layout.ATLAS else {}
-    anatomy, (onward, template) = own.get("names"), _named_space(place, store, atlas_space)
-    if store and "reach_mm" in own:
+    attributes = store.attrs if store and store.kind == layout.ATLAS else {}
+    anatomy, (onward, template) = attributes.get("names"), _named_space(place, store, atlas_space)
+    if store and "reach_mm" in attributes:
         if atlas_space not in (None, "ras"):
             raise InputError(f"{place}: has its subjects' axes. Leave out --atlas-space.")
         if by_shape := threshold_mm is None:
@@ -244,7 +249,7 @@ def _as_stored(
 def _named_space(
     place: Location, store: Contents | None, atlas_space: str | None
 ) -> tuple[Transform, str | None]:
-    """A `Reference`'s `onward` and `template`."""
+    """The transform to the space of the atlas that named this one, and that template's name."""
     if atlas_space not in (None, "ras"):
         return Transform(), None
     if store is None:

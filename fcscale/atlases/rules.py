@@ -23,14 +23,14 @@ Matcher = Callable[[np.ndarray], np.ndarray]  # from (n, 21, 3) streamlines to t
 
 
 def _bundle_sums(values: np.ndarray, bundles: np.ndarray) -> np.ndarray:
-    """For each row of the (n, columns) values, the sum over its bundle."""
+    """Replace each row of the (n, columns) values by the sum over its bundle."""
     return np.stack([np.bincount(bundles, column) for column in values.T], axis=1)[bundles]
 
 
 def run_backwards(lines: np.ndarray, bundles: np.ndarray) -> np.ndarray:
-    """Which streamlines run against the first of their bundle, along that bundle's main axis.
+    """Mark the streamlines that run against the first of their bundle, along its main axis.
 
-    The first itself would be a poor axis: in a fan, some are at right angles to it.
+    The first streamline itself would be a poor axis: in a fan, some are at right angles to it.
     """
     shapes = rms.shapes_of(lines)
     headings = (shapes - rms.reversed_shapes(shapes)).astype(np.float64)
@@ -55,13 +55,14 @@ def mean_lines(lines: np.ndarray, matches: np.ndarray, count: int) -> np.ndarray
 
 
 def bundle_centroids(atlas: Atlas) -> np.ndarray:
-    """Each runs the way that the rules turn its streamlines."""
+    """Each bundle's mean streamline, running the way that the rules turn its members."""
     return mean_lines(atlas.lines, bundle_matches(atlas), len(atlas.names))
 
 
 @dataclass(frozen=True)
 class ByThreshold:
-    """The nearest by dME, of those within their threshold once unequal lengths are counted."""
+    """The rule of the nearest atlas streamline by dME, within its threshold after a penalty for
+    length."""
 
     index: Any  # see `Backend.index`
     penalty: np.ndarray  # see `tree.search`
@@ -86,7 +87,8 @@ class ByThreshold:
 
 @dataclass(frozen=True)
 class ByShape:
-    """The nearest by root-mean-square distance, if that is within the reach of its bundle."""
+    """The rule of the nearest atlas streamline by root-mean-square distance, within its bundle's
+    reach."""
 
     index: rms.ShapeTree
     bundles: np.ndarray
@@ -98,7 +100,7 @@ class ByShape:
 
     @classmethod
     def of_exemplars(cls, exemplars: np.ndarray, reach_mm: float) -> "ByShape":
-        """A bundle for each."""
+        """The rule with one bundle for each exemplar, all of the same reach."""
         bundles, reaches = unturned(np.arange(len(exemplars))), np.full(len(exemplars), reach_mm)
         return cls(rms.build(rms.shapes_of(exemplars)), bundles, reaches)
 
@@ -118,7 +120,7 @@ Rule = ByShape | ByThreshold
 
 
 def _medians(values: np.ndarray, atlas: Atlas) -> np.ndarray:
-    """Of each bundle; 0 for an empty one."""
+    """The median of `values` in each bundle, or 0 for an empty bundle."""
     bounds = np.searchsorted(atlas.bundles, np.arange(len(atlas.names) + 1))
     rising = np.append(values[np.lexsort((values, atlas.bundles))], 0).astype(np.float64)
     return np.where(np.diff(bounds) > 0, rising[(bounds[:-1] + bounds[1:]) // 2], 0)

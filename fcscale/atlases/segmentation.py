@@ -78,8 +78,8 @@ class Segmenter:
         rows, count = layout.Rows.open(draft.place), len(self.reference.atlas.names)
         with draft.timed("sample"):
             lines = sample(engine, rows, LANDMARKS, 0)
-        found = self._register(engine, draft, name, lines)
-        transform = found.transform
+        registration = self._register(engine, draft, name, lines)
+        transform = registration.transform
         with draft.timed("segment"):
             labels = layout.new_array(draft.place, "labels", len(rows), rows.streamlines.chunk)
             task = partial(
@@ -89,7 +89,7 @@ class Segmenter:
             needs = rule, engine.shared(transform)
             spans = engine.spans(rows.chunks, 4)
             named = engine.each("segment", task, spans, *needs, gpu=True)
-            assess = partial(self.reference.assess, name, lines, found, sources)
+            assess = partial(self.reference.assess, name, lines, registration, sources)
             tasks = [engine.task("placement", assess), engine.reduced("segment", named, np.add)]
             assessment, sums = engine.run("segment", tasks)
             summary = write_clusters(draft.place, clusters_of(sums), len(rows))
@@ -126,7 +126,7 @@ class Segmenter:
             draft.commit(attributes | engine.describe())
 
     def _extent_warning(self, subject: Source, attributes: dict[str, Any]) -> str | None:
-        """Thresholds act in the atlas's space, so it is the size there that counts."""
+        """A warning, if the subject's size in the atlas's space does not suit the thresholds."""
         if attributes["box_mm"] and attributes["alignment"]:
             scale = np.cbrt(np.linalg.det(attributes["alignment"]))
             attributes = attributes | {"box_mm": (scale * np.array(attributes["box_mm"])).tolist()}

@@ -31,19 +31,19 @@ class AtlasSubject:
         return Transform.of(self.matrix, self.deformation and self.deformation.field())
 
     def own_centroids(self, rows: slice) -> np.ndarray:
-        """Some of them, in its store's space. The largest come first."""
+        """Some of the subject's centroids, in its store's space. The largest clusters come first."""
         array = self.store.array("centroids")
         return self.store.finite(array.read(slice(rows.start, min(rows.stop, len(array)))))
 
     def centroids(self, rows: slice) -> np.ndarray:
-        """The same, in the atlas's space."""
+        """Some of the subject's centroids, in the atlas's space."""
         return self.transform()(self.own_centroids(rows))
 
     def landmarks(self) -> np.ndarray:
         return self.centroids(slice(0, LANDMARKS))
 
     def described(self, atlas: Location) -> dict[str, Any]:
-        """Its entry in the atlas's attribute `subjects`."""
+        """The subject's entry in the atlas's attribute `subjects`."""
         attributes, place = self.store.attrs, self.store.place.resolved()
         local = not (place.is_url or atlas.is_url)
         return {

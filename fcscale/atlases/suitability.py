@@ -23,18 +23,18 @@ def _apart(lines: np.ndarray, others: np.ndarray, distance_mm: float) -> float:
 
 
 def _long(lines: np.ndarray) -> float:
-    """The length of the long streamlines, in radii of them all."""
+    """The 95th percentile of the streamlines' lengths, divided by the radius of them all."""
     return float(np.percentile(polyline_lengths(lines), 95)) / moments(lines)[1]
 
 
-def not_whole(landmarks: np.ndarray, subject: np.ndarray, found: Transform) -> str | None:
+def not_whole(landmarks: np.ndarray, subject: np.ndarray, transform: Transform) -> str | None:
     """The evidence that an atlas is no whole brain, from a subject that was registered to it."""
     if _long(landmarks) < _SHORT * _long(subject):
         return "it has only short streamlines"
     # The affine squeezes a brain into a small atlas, so only its greatest scale is kept.
-    moved = Transform.of(found.affine)(subject[:_SAMPLE])
-    centre, scale = moments(moved)[0], np.linalg.norm(found.affine[:3, :3], 2)
-    left, _, right = np.linalg.svd(found.affine[:3, :3])
+    moved = Transform.of(transform.affine)(subject[:_SAMPLE])
+    centre, scale = moments(moved)[0], np.linalg.norm(transform.affine[:3, :3], 2)
+    left, _, right = np.linalg.svd(transform.affine[:3, :3])
     unsqueezed = (subject[:_SAMPLE] - moments(subject[:_SAMPLE])[0]) @ (
         scale * left @ right
     ).T + centre

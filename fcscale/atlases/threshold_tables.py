@@ -32,13 +32,13 @@ class Table(NamedTuple):
 
 
 def _side(*words: str) -> str | None:
-    """`l` or `r`, if they speak of one hemisphere."""
-    sides = {found[0].lower() for word in words for found in SIDE.findall(word)}
+    """`l` or `r`, if the words name exactly one hemisphere."""
+    sides = {side_word[0].lower() for word in words for side_word in SIDE.findall(word)}
     return sides.pop() if len(sides) == 1 else None
 
 
 def _are_thresholds(name: str, rows: list[Stated]) -> bool:
-    """Other tables of bundles have their sizes, or their numbers."""
+    """Whether a table's numbers are thresholds, and not the bundles' sizes or labels."""
     values = sorted(row.threshold for row in rows)
     if values[-1] > _LARGEST_MM or values == list(range(1, len(rows) + 1)):
         return False
@@ -58,33 +58,36 @@ def as_table(entry: Entry) -> Table | None:
 
 
 def may_be_table(entry: Entry) -> bool:
-    """Whether its name suggests thresholds, so that passing over it needs a warning."""
+    """Whether a file's name suggests thresholds, so that passing over it needs a warning."""
     name = entry.place.name
     return name.lower().endswith(TEXT) and bool(_SAYS_THRESHOLDS.search(name))
 
 
 def matched_rows(table: Table, bundles: list[Bundle]) -> dict[int, tuple[float, Stated]]:
-    """For each bundle that a table names, the share of the rows that fit with its prefix, and its row."""
+    """Map the index of each bundle that a table names to the table's fit and the bundle's row.
+
+    The fit is the share of the table's rows that name a bundle under the same prefix.
+    """
     rows, side = (
         {row.name: row for row in table.rows},
         _side(*table.entry.below, table.entry.place.name),
     )
     below = table.entry.below
-    inside = [at for at, one in enumerate(bundles) if one.folders[: len(below)] == below]
+    inside = [index for index, one in enumerate(bundles) if one.folders[: len(below)] == below]
     by_prefix: dict[str, dict[int, Stated]] = defaultdict(dict)
-    for at in inside or range(len(bundles)):
-        folders, name = bundles[at]
+    for index in inside or range(len(bundles)):
+        folders, name = bundles[index]
         for end in _PREFIX_END.finditer(name):
             prefix, row = name[: end.start()], rows.get(name[end.start() :])
             if row and (side is None or _side(*folders, prefix) in (None, side)):
-                by_prefix[prefix][at] = row
+                by_prefix[prefix][index] = row
     most = max(map(len, by_prefix.values()), default=0)
-    found: dict[int, tuple[float, Stated]] = {}
+    matched: dict[int, tuple[float, Stated]] = {}
     for named in sorted(by_prefix.values(), key=len):
         if 2 * len(named) >= most:  # else the ends of a few names agree by chance
             share = len({row.name for row in named.values()}) / len(rows)
-            found |= {at: (share, row) for at, row in named.items()}
-    return found
+            matched |= {index: (share, row) for index, row in named.items()}
+    return matched
 
 
 class Thresholds(NamedTuple):
@@ -94,29 +97,32 @@ class Thresholds(NamedTuple):
 
 
 def thresholds_for(bundles: list[Bundle], tables: list[Table]) -> Thresholds:
-    """Where several tables name a bundle, the one holds of which most rows fit."""
+    """Each bundle's threshold. Where several tables name a bundle, the best-fitting table holds."""
     offers: dict[int, list[tuple[float, float]]] = defaultdict(list)
     used, notes = [], []
     for table in tables:
-        if not (found := matched_rows(table, bundles)):
+        if not (matched := matched_rows(table, bundles)):
             continue
         used.append(table.entry)
-        for at, (share, row) in found.items():
-            offers[at].append((share, row.threshold))
-        taken = {row.name for _, row in found.values()}
+        for index, (share, row) in matched.items():
+            offers[index].append((share, row.threshold))
+        taken = {row.name for _, row in matched.values()}
         if others := [row.name for row in table.rows if row.name not in taken]:
             notes.append(
                 f"{table.entry.relative} lists what is no bundle of the folder: {some(others)}."
             )
-    best = {at: {mm for share, mm in own if share == max(own)[0]} for at, own in offers.items()}
-    if torn := [bundles[at].name for at, values in best.items() if len(values) > 1]:
+    best = {
+        index: {mm for share, mm in offered if share == max(offered)[0]}
+        for index, offered in offers.items()
+    }
+    if torn := [bundles[index].name for index, values in best.items() if len(values) > 1]:
         files = some([entry.relative for entry in used])
         notes.append(
             f"{files} give different thresholds to {some(torn)}. Using the default; to choose, "
             "give one of those files as the atlas."
         )
-    if used and (unlisted := [one.name for at, one in enumerate(bundles) if at not in best]):
+    if used and (unlisted := [one.name for index, one in enumerate(bundles) if index not in best]):
         notes.append(f"no table has a threshold for {some(unlisted)}. Using the default.")
     return Thresholds(
-        {at: min(values) for at, values in best.items() if len(values) == 1}, used, notes
+        {index: min(values) for index, values in best.items() if len(values) == 1}, used, notes
     )

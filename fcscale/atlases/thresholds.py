@@ -40,7 +40,7 @@ def _plain(name: str) -> str:
 
 
 def _row(line: str) -> re.Match[str] | None:
-    """Of several readings, that with the shortest name."""
+    """Parse a line as a row of thresholds. Of several readings, take that with the shortest name."""
     line = line.partition(" #")[0]
     rows = [form.fullmatch(line) for form in _ROWS] if len(line) <= _LONGEST_LINE else []
     return min(filter(None, rows), key=lambda row: len(row[1]), default=None)

@@ -25,7 +25,7 @@ _VOTERS = 100  # of a subject's bundle, at least; each is weighted by the share 
 def _votes(
     atlas: Location, scratch: Location | None, member: AtlasSubject, naming: Naming
 ) -> csr_array:
-    """(bundles, 1 + names): its streamlines in each bundle, by their name. The first is for none.
+    """Count a subject's streamlines by bundle and name: (bundles, 1 + names), the unnamed first.
 
     With `scratch`, all its streamlines have been named already. Without, only the voters are.
     """
@@ -66,7 +66,7 @@ def vote(
     naming: Naming,
     all_named: bool,
 ) -> dict[str, Any]:
-    """The attributes `names` and `name_shares`, for the bundles that the draft has."""
+    """Name the draft's bundles by vote. Return the attributes `names` and `name_shares`."""
     count = partial(_votes, draft.place, draft.scratch.place if all_named else None)
     votes = engine.fold("names", count, members, engine.shared(naming), combine=add)
     votes.sum_duplicates()  # sorts each row, so that a tie goes to the first name

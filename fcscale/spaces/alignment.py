@@ -38,7 +38,7 @@ _POLISH = Effort(1500, 8)
 
 
 class Cloud(NamedTuple):
-    """One side of a registration."""
+    """The moving or the fixed streamlines of a registration, with their search tree."""
 
     lines: np.ndarray
     search_tree: tree.Tree
@@ -79,7 +79,7 @@ def affine_of(
 def _fit(
     moving: np.ndarray, fixed: np.ndarray, pairs: Pairs, rigid: np.ndarray | None
 ) -> np.ndarray:
-    """From paired streamlines: an affine, or a rotation that keeps the scale of `rigid`."""
+    """Fit an affine to paired streamlines, or with `rigid` a rotation that keeps its scale."""
     points = paired_points(moving, fixed, pairs)
     each = points.shape[1] // len(pairs.weights)
     shares = np.repeat(pairs.weights / each, each)
@@ -107,12 +107,12 @@ def _fit(
 def iterated(
     moving: Cloud, fixed: Cloud, matrix: np.ndarray, effort: Effort, rigid: bool = False
 ) -> tuple[float, np.ndarray]:
-    """The mean logarithm of the matches' dME, and the improved matrix. Matching is symmetric."""
+    """Improve `matrix` by symmetric matching. Return the matches' mean log dME, and the matrix."""
     rows = moving.queries[: effort.streamlines], fixed.queries[: effort.streamlines]
-    own, theirs = moving.lines[rows[0]], fixed.lines[rows[1]]
+    moving_lines, fixed_lines = moving.lines[rows[0]], fixed.lines[rows[1]]
     for _ in range(effort.rounds):
-        there, forth = fixed.nearest(transformed(own, matrix))
-        here, back = moving.nearest(transformed(theirs, np.linalg.inv(matrix)))
+        there, forth = fixed.nearest(transformed(moving_lines, matrix))
+        here, back = moving.nearest(transformed(fixed_lines, np.linalg.inv(matrix)))
         distances = np.r_[forth, back * np.cbrt(np.linalg.det(matrix))].astype(np.float64) + 1e-3
         # Streamlines with no true partner must count for little.
         weights = 1 / (1 + np.square(distances / np.median(distances))) ** 2
@@ -142,7 +142,7 @@ def _to_one(load: Landmarks, fixed: np.ndarray) -> np.ndarray:
 
 
 class Template(NamedTuple):
-    """Several subjects' landmarks in the common space, taken in turns."""
+    """Several subjects' landmarks in the common space, interleaved so that any start is fair."""
 
     lines: np.ndarray
     owners: np.ndarray
@@ -164,10 +164,10 @@ class Template(NamedTuple):
 
 
 def _to_others(job: tuple[int, Landmarks, np.ndarray], template: Template) -> np.ndarray:
-    own, load, matrix = job
-    others, share = template.without(own)
-    found = iterated(Cloud.of(load()), Cloud.of(others), matrix, _POLISH)[1]
-    return share * found + (1 - share) * matrix
+    owner, load, matrix = job
+    others, share = template.without(owner)
+    fitted = iterated(Cloud.of(load()), Cloud.of(others), matrix, _POLISH)[1]
+    return share * fitted + (1 - share) * matrix
 
 
 def template_of(subjects: Sequence[Landmarks], matrices: Sequence[np.ndarray]) -> Template:
@@ -177,7 +177,7 @@ def template_of(subjects: Sequence[Landmarks], matrices: Sequence[np.ndarray]) -
 
 
 def register_group(engine: Engine, subjects: Sequence[Landmarks], typical: int) -> list[np.ndarray]:
-    """For each subject, the affine into a space that is the mean of theirs."""
+    """Each subject's affine into the mean of the subjects' spaces."""
     if len(subjects) == 1:
         return [np.eye(4)]
     matrices = engine.map("align", _to_one, subjects, engine.task("landmarks", subjects[typical]))

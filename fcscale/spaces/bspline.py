@@ -20,7 +20,7 @@ _UNFOLDING_ROUNDS = 50
 
 
 def _basis(spans: int) -> np.ndarray:
-    """(voxels, knots) along one axis."""
+    """The cubic B-spline weights along one axis: (voxels, knots)."""
     places = np.arange(spans * _VOXELS_PER_KNOT + 1) / _VOXELS_PER_KNOT
     gap = abs(places[:, None] - np.arange(-1, spans + 2))
     outer, inner = np.maximum(2 - gap, 0), np.maximum(1 - gap, 0)
@@ -29,7 +29,7 @@ def _basis(spans: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Lattice:
-    """Knots are (i, j, k, 3) displacements in mm."""
+    """The grid of a B-spline field. Its knots are (i, j, k, 3) displacements in mm."""
 
     corner: np.ndarray  # of the first voxel, mm
     voxel_mm: float
@@ -70,11 +70,11 @@ class Lattice:
         return (lines - self.corner.astype(np.float32)) / np.float32(self.voxel_mm)
 
     def springs(
-        self, at: np.ndarray, moved: np.ndarray, goals: np.ndarray, pairs: Pairs, along: float
+        self, voxels: np.ndarray, moved: np.ndarray, goals: np.ndarray, pairs: Pairs, along: float
     ) -> np.ndarray:
-        """See `splines.springs`."""
+        """Spread the springs between paired streamlines over the voxels. See `splines.springs`."""
         i, j, k = (len(basis) for basis in self._bases)
-        return splines.springs(at, moved, goals, pairs, along, (i, j, k))
+        return splines.springs(voxels, moved, goals, pairs, along, (i, j, k))
 
     def relaxed(self, knots: np.ndarray, springs: np.ndarray, stiffness: float) -> np.ndarray:
         """The knots at which the springs balance a membrane, by conjugate gradients."""
@@ -105,7 +105,7 @@ class Lattice:
         return knots
 
     def unfolded(self, knots: np.ndarray) -> np.ndarray:
-        """Smoothed until no part of the field shrinks to under a fifth of its volume."""
+        """Smooth the knots until no part of the field shrinks to under a fifth of its volume."""
         for _ in range(_UNFOLDING_ROUNDS):
             moves = splines.along_axes(self._bases, knots) / self.voxel_mm
             if splines.least_jacobians(moves).min() >= _LEAST_JACOBIAN:

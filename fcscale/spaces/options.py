@@ -31,7 +31,7 @@ class TransformFiles:
         moving: PathLike | None = None,
         fixed: PathLike | None = None,
     ) -> "TransformFiles":
-        """Each option by itself. `read` checks them together, since a table may yet add to them."""
+        """Check each option alone. `read` checks them together, since a table may yet add to them."""
         if convention is not None:
             convention = limits.choice("--convention", convention, CONVENTIONS)
         images = _image("moving", moving), _image("fixed", fixed)
@@ -41,7 +41,7 @@ class TransformFiles:
         return [*self.files, *filter(None, (self.moving, self.fixed))]
 
     def read(self) -> Transform:
-        """What takes the subject's points to the template."""
+        """Read the transform that takes the subject's points to the template."""
         self._check()
         if not self.files:
             return Transform()
@@ -81,7 +81,8 @@ def _image(argument: str, given: PathLike | None) -> Location | None:
 
 @lru_cache(maxsize=1)
 def _read(request: TransformFiles, marks: tuple[tuple[str, str], ...]) -> Transform:
-    """The last is kept, as a cohort asks for it with every subject. A changed file has new `marks`."""
+    """Read a chain of files, caching the last for a cohort's subjects. A changed file has new
+    `marks`."""
     from fcscale.spaces.files.chaining import read_chain
 
     limits.whole("The number of --transform files", len(request.files), 1, limits.TRANSFORMS)

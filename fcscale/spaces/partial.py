@@ -38,13 +38,17 @@ _FOLLOWED = 3  # of the starts
 
 
 def _beyond(part: np.ndarray, whole: np.ndarray) -> Iterator[np.ndarray]:
-    """For each face of the part's hull, (6, n): which points of the whole's lines lie beyond it."""
-    own, theirs = (np.ascontiguousarray(lines[:, ::4].T) for lines in (part[:_SAMPLE], whole))
-    rank = int((own[0].size - 1) * (1 - _STRAYS))
+    """Yield, for each face of the part's hull, a (6, n) mask of the whole's points beyond it."""
+    part_xyz, whole_xyz = (
+        np.ascontiguousarray(lines[:, ::4].T) for lines in (part[:_SAMPLE], whole)
+    )
+    rank = int((part_xyz[0].size - 1) * (1 - _STRAYS))
     margin = np.float32(_MARGIN * alignment.moments(whole[:_SAMPLE])[1])
     for a, b, c in _NORMALS:
-        face = np.partition(a * own[0] + b * own[1] + c * own[2], rank, axis=None)[rank]
-        yield a * theirs[0] + b * theirs[1] + c * theirs[2] > face + margin
+        face = np.partition(a * part_xyz[0] + b * part_xyz[1] + c * part_xyz[2], rank, axis=None)[
+            rank
+        ]
+        yield a * whole_xyz[0] + b * whole_xyz[1] + c * whole_xyz[2] > face + margin
 
 
 def uncovered(part: np.ndarray, whole: np.ndarray) -> float:
@@ -121,9 +125,9 @@ class _Pair(NamedTuple):
         return min(map(self.polished, candidates), key=self.misfit)
 
     def misfit_if_turned(self) -> float:
-        """With the best other choice of axes, under which a whole brain may seem partial."""
-        own, target = Side(self.moving.lines), Side(self.fixed.lines)
-        pose = Overlay(own, target).turned(target.radius / own.radius)[1]
+        """The misfit under the best other choice of axes: a turned whole brain may seem partial."""
+        moving, target = Side(self.moving.lines), Side(self.fixed.lines)
+        pose = Overlay(moving, target).turned(target.radius / moving.radius)[1]
         if min(pose.turn[1, 1], pose.turn[2, 2]) > np.sqrt(0.5):  # a mirror image fits as well
             return np.inf
         turned = transformed(self.moving.lines, alignment.affine_of(pose.turn))
@@ -133,7 +137,7 @@ class _Pair(NamedTuple):
 
 
 def may_be_partial(moving: np.ndarray, fixed: np.ndarray, ordinary: np.ndarray) -> bool:
-    """A quick test of what the ordinary fit found, which most whole brains pass."""
+    """Whether the ordinary fit's stretch or coverage suggests a partial brain. It is a quick test."""
     if alignment.stretch_of(ordinary) > _SUSPECT_STRETCH:
         return True
     return uncovered(transformed(moving[:_SAMPLE], ordinary), fixed) > _SUSPECT

@@ -40,7 +40,7 @@ def _is_part(overlay: Overlay) -> bool:
 
 
 def _reversal(turn: np.ndarray) -> str | None:
-    """In words, unless a turn leaves every axis nearest to where it was."""
+    """Describe how a turn reverses or exchanges axes, or return None if it does neither."""
     nearest = abs(turn).argmax(axis=1)
     if (nearest != [0, 1, 2]).any():
         return "is turned, or has its axes in another order"
@@ -55,40 +55,41 @@ def _reversal(turn: np.ndarray) -> str | None:
 
 
 def _size_ratio(overlay: Overlay) -> float:
-    """How many times as large the target is, if both its streamlines and their spread say so; or 1."""
-    own, target = overlay.own, overlay.target
-    ratios = target.radius / own.radius, target.span / own.span
+    """The target's size over the subject's, if both radius and streamline span differ clearly; else
+    1."""
+    moving, target = overlay.own, overlay.target
+    ratios = target.radius / moving.radius, target.span / moving.span
     differs = min(ratios) > _SAME_SIZE or max(ratios) < 1 / _SAME_SIZE
     return ratios[0] if differs else 1.0
 
 
-def _best_turn(overlay: Overlay, found: Pose) -> np.ndarray:
-    """The turn that was found; or a reversal or exchange of axes, if that fits far better."""
-    well, distance = _WELL * overlay.target.radius, overlay.distance(found)
+def _best_turn(overlay: Overlay, fitted: Pose) -> np.ndarray:
+    """The fitted pose's turn, or a reversal or exchange of axes if that fits far better."""
+    well, distance = _WELL * overlay.target.radius, overlay.distance(fitted)
     if distance < well:
-        return found.turn
+        return fitted.turn
     scale = _size_ratio(overlay)
     part = _is_part(overlay) and scale == 1
     turned, pose = overlay.reversed() if part else overlay.turned(scale)
     leaves = _PART_LEAVES if part else _TURN_LEAVES
     if turned >= leaves * distance:
-        return found.turn
+        return fitted.turn
     upright = min(overlay.upright(scale)[0], distance)
-    return pose.turn if turned < leaves * upright and upright >= well else found.turn
+    return pose.turn if turned < leaves * upright and upright >= well else fitted.turn
 
 
-def _orientation_problem(lines: np.ndarray, found: Transform, target: Side) -> str | None:
-    """Judged by only the turn, the shift and the mean scale of what registration found.
+def _orientation_problem(lines: np.ndarray, transform: Transform, target: Side) -> str | None:
+    """Describe wrong axes, judging by only the registration's rotation, shift and mean scale.
 
     An affine squeezes a brain that is the wrong way round until it half fits, which would hide that.
     One that turned the brain over counts too, since it may have found the mirror image.
     """
-    linear, shift = found.affine[:3, :3], found.affine[:3, 3]
+    linear, shift = transform.affine[:3, :3], transform.affine[:3, 3]
     left, stretches, right = np.linalg.svd(linear)
     turn, scale = left @ right, np.cbrt(stretches.prod())
-    own = Side(lines * np.float32(scale))
-    pose = Pose(turn, shift + (linear / scale - turn) @ own.centre)
-    if (reversal := _reversal(_best_turn(Overlay(own, target), pose))) is None:
+    moving = Side(lines * np.float32(scale))
+    pose = Pose(turn, shift + (linear / scale - turn) @ moving.centre)
+    if (reversal := _reversal(_best_turn(Overlay(moving, target), pose))) is None:
         return None
     return (
         f"it {reversal}. No fit can tell left from right, so --align does not correct that. Give its "
@@ -118,8 +119,8 @@ def _shift_problem(overlay: Overlay, distance: float) -> str | None:
     return f"it lies about {float(f'{travel:.2g}'):g} mm off{turned}. Add --align, or give a --transform."
 
 
-def _stretch_problem(found: Transform, is_partial: bool) -> str | None:
-    stretch = stretch_of(found.affine)
+def _stretch_problem(transform: Transform, is_partial: bool) -> str | None:
+    stretch = stretch_of(transform.affine)
     if stretch < (_STRETCH_OF_PART if is_partial else _STRETCH):
         return None
     return (
@@ -130,33 +131,33 @@ def _stretch_problem(found: Transform, is_partial: bool) -> str | None:
 
 def assess_placement(
     lines: np.ndarray,
-    found: Transform,
+    transform: Transform,
     target: np.ndarray,
     anchor: np.ndarray | None = None,
     is_partial: bool = False,
 ) -> Placement:
-    """How (n, 21, 3) streamlines lie on a target, after what registration `found`, if it was tried.
+    """Assess how (n, 21, 3) streamlines lie on a target after `transform`, which may be empty.
 
     Their axes are compared with `anchor`'s, which is by default the target. A partial brain is
     compared with what it covers.
     """
     if min(len(lines), len(target)) < FEWEST:
         return Placement()
-    moved, whole = found(lines), Side(target)
+    moved, whole = transform(lines), Side(target)
     if is_partial and anchor is not None:
         anchor = covered(moved, anchor)
     overlay = Overlay(Side(moved), Side(covered(moved, target)) if is_partial else whole)
     distance = overlay.distance()
     if problem := _orientation_problem(
-        lines, found, overlay.target if anchor is None else Side(anchor)
+        lines, transform, overlay.target if anchor is None else Side(anchor)
     ):
         return Placement(distance, problem, True, is_partial)
-    if found:
-        problem = _stretch_problem(found, is_partial)
+    if transform:
+        problem = _stretch_problem(transform, is_partial)
     elif distance > _WELL * min(overlay.own.radius, whole.radius):
         problem = _size_problem(overlay, distance) or _shift_problem(overlay, distance)
     if problem is None and distance > _POOR * whole.radius:
-        advice = "Check that it is a whole brain" + ("" if found else ", and add --align")
+        advice = "Check that it is a whole brain" + ("" if transform else ", and add --align")
         problem = (
             f"it is poorly registered, {distance:.3g} mm from the nearest streamlines. {advice}."
         )

@@ -24,7 +24,7 @@ AXES = [
 
 
 class Pose(NamedTuple):
-    """x goes to scale * turn @ x + shift."""
+    """A similarity transform, which takes x to scale * turn @ x + shift."""
 
     turn: np.ndarray  # 3×3, orthogonal
     shift: np.ndarray
@@ -43,7 +43,7 @@ IDENTITY = Pose(np.eye(3), np.zeros(3))
 
 
 class Side:
-    """Streamlines in a random order, or with those that count most first."""
+    """The moving or the target streamlines as indexed shapes. Any start must be a fair sample."""
 
     def __init__(self, lines: np.ndarray) -> None:
         self.shapes = rms.shapes_of(lines[:_INDEXED])
@@ -52,16 +52,16 @@ class Side:
         spans = np.square(self.shapes[:, 3:], dtype=np.float64).sum(axis=1)
         offsets = np.square(self.shapes[:, :3] - self.centre).sum(axis=1)
         self.radius = max(float(np.sqrt(np.mean(spans + offsets))), 1e-6)  # root-mean-square, mm
-        self.span = max(float(np.sqrt(np.median(spans))), 1e-6)  # the same of a typical streamline
+        self.span = max(float(np.sqrt(np.median(spans))), 1e-6)  # a typical streamline's radius
 
     def queries(self, count: int) -> np.ndarray:
         return self.shapes[:: -(-len(self.shapes) // count)]
 
 
 class _Matches(NamedTuple):
-    there: np.ndarray  # of the own side's queries, in the target
+    there: np.ndarray  # the moving side's matches in the target
     forth: np.ndarray  # their distances
-    here: np.ndarray  # and the same the other way
+    here: np.ndarray  # the target's matches in the moving side
     back: np.ndarray
 
     def typical(self) -> float:
@@ -69,19 +69,19 @@ class _Matches(NamedTuple):
 
 
 class Overlay:
-    def __init__(self, own: Side, target: Side) -> None:
-        self.own, self.target = own, target
+    def __init__(self, moving: Side, target: Side) -> None:
+        self.own, self.target = moving, target
 
     def _matches(self, pose: Pose, count: int) -> _Matches:
-        own, theirs = self.own.queries(count), self.target.queries(count)
-        there, forth = rms.nearest(self.target.index, pose(own))
-        here, back = rms.nearest(self.own.index, pose.inverse()(theirs))
+        moving, target = self.own.queries(count), self.target.queries(count)
+        there, forth = rms.nearest(self.target.index, pose(moving))
+        here, back = rms.nearest(self.own.index, pose.inverse()(target))
         return _Matches(there, forth, here, back * pose.scale)
 
-    def _pairs(self, found: _Matches, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Own shapes, and the target's that they pair with."""
-        here = rms.turned_shapes(self.own.shapes[index_of(found.here)], found.here)
-        there = rms.turned_shapes(self.target.shapes[index_of(found.there)], found.there)
+    def _pairs(self, matches: _Matches, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The moving shapes, and the target's shapes that they pair with."""
+        here = rms.turned_shapes(self.own.shapes[index_of(matches.here)], matches.here)
+        there = rms.turned_shapes(self.target.shapes[index_of(matches.there)], matches.there)
         return np.r_[self.own.queries(count), here], np.r_[there, self.target.queries(count)]
 
     def distance(self, pose: Pose = IDENTITY, count: int = _INDEXED) -> float:
@@ -94,11 +94,11 @@ class Overlay:
     def fitted(self, pose: Pose) -> Pose:
         """The nearby pose that fits best, of the same scale and handedness."""
         for _ in range(_ROUNDS):
-            found = self._matches(pose, _FITTING)
-            own, theirs = self._pairs(found, _FITTING)
-            usual = found.typical() + 1e-3 * self.target.radius
-            weights = 1 / np.square(1 + np.square(np.r_[found.forth, found.back] / usual))
-            x, y = (some.reshape(-1, rms.ORDERS, 3).astype(np.float64) for some in (own, theirs))
+            matches = self._matches(pose, _FITTING)
+            moving, target = self._pairs(matches, _FITTING)
+            usual = matches.typical() + 1e-3 * self.target.radius
+            weights = 1 / np.square(1 + np.square(np.r_[matches.forth, matches.back] / usual))
+            x, y = (some.reshape(-1, rms.ORDERS, 3).astype(np.float64) for some in (moving, target))
             source, goal = (np.average(some[:, 0], 0, weights) for some in (x, y))
             x[:, 0] -= source
             y[:, 0] -= goal
@@ -112,7 +112,7 @@ class Overlay:
         return Pose(turn, self.target.centre - scale * turn @ self.own.centre, scale)
 
     def best(self, starts: list[Pose]) -> tuple[float, Pose]:
-        """The least distance that a fit from one of these reaches, and its pose."""
+        """The least distance that a fit from any of `starts` reaches, and its pose."""
         screened = sorted(starts, key=lambda pose: self.distance(pose, _SCREENING))[:_FOLLOWED]
         fits = [(self.distance(pose, 1000), pose) for pose in map(self.fitted, screened)]
         return min(fits, key=lambda fit: fit[0])
@@ -130,6 +130,6 @@ class Overlay:
         return min(((self.distance(pose, 1000), pose) for pose in poses), key=lambda fit: fit[0])
 
     def travel(self, pose: Pose) -> float:
-        """How far a pose moves the own side's points, root-mean-square."""
+        """The root-mean-square distance by which a pose moves the moving side's points."""
         moves = pose(self.own.shapes) - self.own.shapes
         return float(np.sqrt(np.square(moves).sum(axis=1).mean()))

@@ -53,17 +53,17 @@ def loaded(store: Contents, affine: Any, chain: Chain | None) -> Transform:
 
 
 def source_transform(store: Contents, source: dict[str, Any]) -> Transform:
-    """From the native coordinates of one of a store's `sources` to the store's."""
+    """The transform from the native coordinates of one of a store's `sources` to the store's."""
     return loaded(store, source["transform"], source.get("chain"))
 
 
 def alignment_of(result: Contents) -> Transform:
-    """From a segmentation's space to its atlas's, or from an atlas's to that of its `--names`."""
+    """The transform from a segmentation to its atlas, or from an atlas to that of its `--names`."""
     return loaded(result, result.attrs.get("alignment"), result.attrs.get("chain"))
 
 
 def to_named(result: Contents) -> Transform:
-    """From a result's common space to the space of the atlas that named it; or the identity.
+    """The transform from a result's common space to the atlas that named it, or the identity.
 
     The common space is an atlas's own, and for a segmentation its atlas's. Where the names came by
     way of a study's atlas, this leads on to the atlas that named that one.
@@ -74,7 +74,7 @@ def to_named(result: Contents) -> Transform:
 
 
 def to_hcp1065(result: Contents) -> Transform | None:
-    """`to_named`, if that leads to the space of HCP1065."""
+    """The transform from a result's common space to HCP1065's, or None if none is known."""
     if result.kind == layout.SEGMENTATION and "template" not in result.attrs:
         # Up to 1.1.0, a segmentation recorded only the path of its atlas.
         leads_there = str(result.attrs["parameters"].get("atlas")).endswith(HCP1065_FILE)
@@ -84,7 +84,9 @@ def to_hcp1065(result: Contents) -> Transform | None:
 
 
 def subject_transform(atlas: Contents, subject: dict[str, Any]) -> Transform:
-    """From the space of a subject's store to the atlas's."""
+    """The transform from the space of a subject's store to the atlas's."""
     matrix = atlas.array("transform", subject["folder"]).read()
-    own = read_group(atlas.place / layout.SUBJECTS / subject["folder"]) or {}
-    return loaded(atlas, None if np.array_equal(matrix, np.eye(4)) else matrix, own.get("chain"))
+    attributes = read_group(atlas.place / layout.SUBJECTS / subject["folder"]) or {}
+    return loaded(
+        atlas, None if np.array_equal(matrix, np.eye(4)) else matrix, attributes.get("chain")
+    )

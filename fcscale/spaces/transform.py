@@ -26,7 +26,7 @@ class Field:
         return moved.reshape(points.shape)
 
     def digest(self) -> str:
-        """Of the vectors alone."""
+        """A hash of the vectors, without the grid or the direction."""
         return hashlib.sha256(np.ascontiguousarray(self.vectors, "<f4").data).hexdigest()[:16]
 
 
@@ -35,13 +35,13 @@ Step = np.ndarray | Field  # an array is a 4×4 affine
 
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """Its steps act in order. One with no steps is false, and leaves points as they are."""
+    """Affines and fields that act in order. A transform with no steps is false, and moves nothing."""
 
     steps: tuple[Step, ...] = ()
 
     @classmethod
     def of(cls, *steps: Step | None) -> "Transform":
-        """Affines that follow each other become one. None is no step."""
+        """Chain steps, skipping None and multiplying consecutive affines into one."""
         kept: list[Step] = []
         for step in steps:
             if isinstance(step, np.ndarray) and kept and isinstance(kept[-1], np.ndarray):
@@ -54,7 +54,7 @@ class Transform:
         return bool(self.steps)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """Any shape that ends in 3."""
+        """Move points, given in any shape that ends in 3."""
         for step in self.steps:
             points = step(points) if isinstance(step, Field) else transformed(points, step)
         return points

@@ -30,13 +30,13 @@ _TEMPLATE_SUBJECTS = 50  # more would each have too few landmarks in it
 
 
 def _weights(distances: np.ndarray, typical: float) -> np.ndarray:
-    """Streamlines with no true partner count for little."""
+    """Weights of matches that fall with distance, so streamlines with no true partner count little."""
     return 1 / np.square(1 + np.square(distances.astype(np.float64) / typical)) / len(distances)
 
 
 class _Pair:
-    def __init__(self, lattice: Lattice, own: np.ndarray, target: np.ndarray) -> None:
-        self.lattice, self.own, self.at = lattice, own, lattice.in_voxels(own)
+    def __init__(self, lattice: Lattice, moving: np.ndarray, target: np.ndarray) -> None:
+        self.lattice, self.own, self.at = lattice, moving, lattice.in_voxels(moving)
         self.target = np.require(target, np.float32, ["C", "A", "W"])
         self.shapes = rms.shapes_of(target)
         self.index = rms.build(self.shapes)
@@ -104,8 +104,8 @@ def _lattice(subjects: Sequence[Landmarks]) -> Lattice:
 
 def _to_others(stiffness: float, subject: _Subject, template: Template) -> np.ndarray:
     (others, share), (lattice, knots) = template.without(subject.number), subject.deformation
-    found = _Pair(lattice, subject.load(), others).stage(knots, stiffness)
-    return share * found + (1 - share) * knots
+    fitted = _Pair(lattice, subject.load(), others).stage(knots, stiffness)
+    return share * fitted + (1 - share) * knots
 
 
 def _part_to_all(lattice: Lattice, load: Landmarks, template: Template) -> np.ndarray:
@@ -123,15 +123,15 @@ def warp_group(
     [lattice] = engine.map("lattice", _lattice, [subjects[:_TEMPLATE_SUBJECTS]])
 
     def jobs_and_template(knots: list[np.ndarray]) -> tuple[list[_Subject], Delayed]:
-        fields = (Deformation(lattice, own) for own in knots)
+        fields = (Deformation(lattice, subject_knots) for subject_knots in knots)
         jobs = list(map(_Subject, range(len(subjects)), subjects, fields))
         return jobs, engine.task("template", partial(_template, jobs[:_TEMPLATE_SUBJECTS]))
 
     knots = [lattice.at_rest()] * len(subjects)
     for stiffness in _STIFFNESS if len(subjects) > 1 else ():
-        found = engine.map("warp", partial(_to_others, stiffness), *jobs_and_template(knots))
-        mean = sum(found) / len(found)
-        knots = [own - mean for own in found]
+        fitted = engine.map("warp", partial(_to_others, stiffness), *jobs_and_template(knots))
+        mean = sum(fitted) / len(fitted)
+        knots = [subject_knots - mean for subject_knots in fitted]
     knots = engine.map("unfold", lattice.unfolded, knots)
     if parts:
         knots += engine.map(

@@ -26,7 +26,7 @@ def has_matrix_heading(text: str) -> bool:
 
 
 def refuse_parameters(file: Location, text: str) -> None:
-    """They are twelve numbers too."""
+    """Refuse 3dAllineate's parameters, which are twelve numbers just as its matrix is."""
     if _PARAMETERS.search(text) or file.name.lower().endswith(".param.1d"):
         raise InputError(
             f"{file}: holds 3dAllineate's parameters, not its matrix. Give the .aff12.1D file, "
@@ -43,12 +43,12 @@ def refuse_series(file: Location, text: str) -> None:
 
 
 def is_warp(extensions: dict[int, bytes]) -> bool:
-    """By the label of its first sub-brick."""
+    """Whether a NIfTI file is 3dQwarp's, by the label of its first sub-brick."""
     return b"x_delta" in extensions.get(_EXTENSION, b"")
 
 
 def _cardinal(affine: np.ndarray) -> np.ndarray:
-    """The same first voxel and voxel size, with each axis along the nearest of the scanner's."""
+    """An image's affine with each axis turned to the nearest of the scanner's, as AFNI takes it."""
     from nibabel.orientations import io_orientation
 
     sizes, linear = np.linalg.norm(affine[:3, :3], axis=0), np.zeros((3, 3))

@@ -40,7 +40,7 @@ class Registration(Transform):
     inverted: bool
 
     def doubts(self, grids: Sequence[Grid | None]) -> list[str]:
-        """For tractograms that were tracked on these grids, as far as they say."""
+        """Warnings about applying this transform to tractograms that were tracked on `grids`."""
         tracked = [Geometry.of(grid) if grid else None for grid in grids]
         return [*self.notes, *self._obliquity(tracked), *self._direction(tracked)]
 
@@ -94,15 +94,17 @@ def _between_images(
         )
     if first.tool == "fsl" and first.moves.fields:
         fsl.check_grid(first.file, moving, fixed)
-    own, parts = _OWN_COORDINATES[first.tool], list(parts)
-    parts[rows[0]] = first._replace(moves=first.moves.then(Transform.of(np.linalg.inv(own(fixed)))))
+    to_tool, parts = _OWN_COORDINATES[first.tool], list(parts)
+    parts[rows[0]] = first._replace(
+        moves=first.moves.then(Transform.of(np.linalg.inv(to_tool(fixed))))
+    )
     last = parts[rows[-1]]
-    parts[rows[-1]] = last._replace(moves=Transform.of(own(moving)).then(last.moves))
+    parts[rows[-1]] = last._replace(moves=Transform.of(to_tool(moving)).then(last.moves))
     return parts
 
 
 def _ants_warnings(files: Sequence[Location], invert: bool) -> list[str]:
-    """Nothing in ANTs' files tells their direction or their order. Only their names do."""
+    """Warn of a wrong direction or order in ANTs' files, which only their names can show."""
     notes = []
     for file in files:
         is_inverse = "InverseWarp" in file.name or "InverseComposite" in file.name
@@ -132,7 +134,7 @@ def _ants_warnings(files: Sequence[Location], invert: bool) -> list[str]:
 def read_chain(
     files: Sequence[Location], convention: str | None, invert: bool, images: Images | None
 ) -> Registration:
-    """`files` are in the order of `antsApplyTransforms`, so the last moves the points first."""
+    """Read `files` as one transform. As in `antsApplyTransforms`, the last moves the points first."""
     parts, voxels = [], 0
     for file in files:
         parts.append(read_file(file, convention, images is not None))

@@ -1,4 +1,4 @@
-"""Which tool wrote a file: by its content, and by --convention where that is ambiguous."""
+"""Recognising the tool that wrote a file, by its content, or by --convention if that is ambiguous."""
 
 from fcscale.errors import InputError
 from fcscale.formats.images.reference import read_grid
@@ -104,7 +104,7 @@ def _read_nifti(nifti: Nifti, convention: str | None) -> TransformFile:
 
 
 def read_geometry(file: Location, tool: str) -> Geometry:
-    """Of --moving or --fixed."""
+    """Read the voxel grid of --moving or --fixed, as `tool` would."""
     head = head_of(file, _HEAD_BYTES)[0]
     if is_nifti(head):
         return Nifti.open(file).geometry(tool)

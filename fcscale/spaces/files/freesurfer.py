@@ -34,7 +34,7 @@ def is_xfm(text: str) -> bool:
 
 
 def _voxels_to_surface(image: Geometry) -> np.ndarray:
-    """tkregister's coordinates: every volume is taken as coronal, with its middle at the origin."""
+    """The affine to tkregister's coordinates, where a volume is coronal and centred on the origin."""
     linear = np.array([[-1, 0, 0], [0, 0, 1], [0, -1, 0]]) * image.voxel_mm
     return affine_of(linear, -linear @ image.shape / 2)
 
@@ -129,7 +129,7 @@ def _xfm_parts(file: Location, text: str) -> list[dict[str, str]]:
 
 
 def read_xfm(file: Location, text: str) -> TransformFile:
-    """Several transforms in one file act in their order."""
+    """Read a linear .xfm. Several transforms in one file act in their order."""
     whole = np.eye(4)
     for part in _xfm_parts(file, text):
         values = numbers_in(file, _XFM, part.get("Linear_Transform", ""), 12)

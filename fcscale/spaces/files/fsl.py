@@ -16,9 +16,8 @@ from fcscale.spaces.files.vectors import POSITIONS_SLOPE, VectorImage
 FIELD_INTENT = 2006
 COEFFICIENT_INTENTS = (2007, 2008, 2009)
 TOPUP_INTENTS = (2016, 2017, 2018)
-_AMBIGUOUS_SLOPE = (
-    0.15  # either side of the border: a brain under 0.65 or over 1.35 of the template
-)
+# On either side of POSITIONS_SLOPE: a brain under 0.65 or over 1.35 of the template's size.
+_AMBIGUOUS_SLOPE = 0.15
 
 
 def voxels_to_fsl(image: Geometry) -> np.ndarray:
@@ -33,7 +32,7 @@ def ras_to_fsl(image: Geometry) -> np.ndarray:
 
 
 def read_fnirt(nifti: Nifti) -> TransformFile:
-    """No header says whether a field is relative or absolute. FSL too goes by the values."""
+    """Read FNIRT's field. As in FSL, its values decide whether it is relative or absolute."""
     image = VectorImage(nifti.file, nifti.vectors("fsl"), voxels_to_fsl(nifti.geometry("fsl")))
     slope = image.least_slope()
     absolute, notes = slope > POSITIONS_SLOPE, []
@@ -46,11 +45,11 @@ def read_fnirt(nifti: Nifti) -> TransformFile:
 
 
 def check_grid(field: Location, moving: Geometry, fixed: Geometry) -> None:
-    """Of a field that ends a chain."""
-    own = Nifti.open(field).geometry("fsl")
-    if own.matches(fixed):
+    """Refuse a field that ends a chain but is not on the grid of --fixed."""
+    grid = Nifti.open(field).geometry("fsl")
+    if grid.matches(fixed):
         return
     advice = "Give the image that was FNIRT's --ref."
-    if own.matches(moving):
+    if grid.matches(moving):
         advice = "It is on that of --moving: swap the two, and add --invert if it is an inverse."
     raise InputError(f"{field}: is not on the grid of --fixed. {advice}")

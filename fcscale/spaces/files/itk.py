@@ -66,17 +66,18 @@ def read_text(file: Location, text: str) -> TransformFile:
     return _parsed(file, records)
 
 
-def _matlab_variable(file: Location, data: bytes, at: int) -> tuple[str, np.ndarray, int]:
-    """Its name, its values and where it ends. SciPy would allocate all that its header claims."""
+def _matlab_variable(file: Location, data: bytes, offset: int) -> tuple[str, np.ndarray, int]:
+    """The name, values and end of a MATLAB 4 variable. SciPy would allocate all that a header
+    claims."""
     for order in "<>":
         kind, rows, columns, imaginary, name_bytes = struct.unpack(
-            f"{order}5I", data[at : at + 20].ljust(20, b"\xff")
+            f"{order}5I", data[offset : offset + 20].ljust(20, b"\xff")
         )
         if _MATLAB_TYPES.get(kind, "").startswith(order) and not imaginary:
-            dtype, start = np.dtype(_MATLAB_TYPES[kind]), at + 20 + name_bytes
+            dtype, start = np.dtype(_MATLAB_TYPES[kind]), offset + 20 + name_bytes
             end = start + rows * columns * dtype.itemsize
             if end <= len(data):
-                name = data[at + 20 : start].rstrip(b"\0").decode("latin-1")
+                name = data[offset + 20 : start].rstrip(b"\0").decode("latin-1")
                 with np.errstate(invalid="ignore"):
                     return name, np.frombuffer(data[start:end], dtype).astype(float), end
     raise damaged(file, "one of its MATLAB variables cannot be read")
@@ -84,10 +85,10 @@ def _matlab_variable(file: Location, data: bytes, at: int) -> tuple[str, np.ndar
 
 def read_matlab(file: Location, gzipped: bool) -> TransformFile:
     data = whole_bytes(file, gzipped)
-    records, at = [], 0
-    while at < len(data):
-        name, parameters, at = _matlab_variable(file, data, at)
-        _, fixed, at = _matlab_variable(file, data, at)
+    records, offset = [], 0
+    while offset < len(data):
+        name, parameters, offset = _matlab_variable(file, data, offset)
+        _, fixed, offset = _matlab_variable(file, data, offset)
         records.append(Record(name, parameters, fixed))
         _check_parts(file, len(records))
     if len(records) == 1 and records[0].name.startswith("CompositeTransform"):
@@ -99,7 +100,7 @@ def read_matlab(file: Location, gzipped: bool) -> TransformFile:
 
 
 class _Hdf5:
-    """Reads only what the file itself holds: HDF5 can point to any other, and declare any size."""
+    """A reader of ITK's HDF5 that follows no link to another file, and trusts no declared size."""
 
     def __init__(self, file: Location) -> None:
         self.file, self.values, self.bytes = file, 0, 0
@@ -179,7 +180,7 @@ def read_hdf5(file: Location) -> TransformFile:
 
 
 def displacements(nifti: Nifti) -> VectorImage:
-    """In RAS. ITK writes LPS, and reads so all but a file that has NIfTI's intent for displacements."""
+    """A field's displacements in RAS. ITK takes them as LPS, unless they have the intent code 1006."""
     vectors = nifti.vectors("itk")
     if nifti.intent != RAS_INTENT:
         flip_lps(vectors)

@@ -48,13 +48,13 @@ def _quaternion(x: float, y: float, z: float, w: float) -> np.ndarray:
 
 
 def _versor(p: np.ndarray) -> np.ndarray:
-    """The first three parameters are a unit quaternion without its real part."""
+    """The rotation whose unit quaternion has the first three parameters as its vector part."""
     x, y, z = p[:3] / max(float(np.linalg.norm(p[:3])), 1.0)
     return _quaternion(x, y, z, math.sqrt(max(1 - x * x - y * y - z * z, 0)))
 
 
 def _scale_versor(p: np.ndarray) -> np.ndarray:
-    """ITK adds these scales to the rotation, and does not multiply by them."""
+    """The matrix of ScaleVersor3DTransform, in which ITK adds the scales to the rotation."""
     return _versor(p) + np.diag(p[6:9] - 1)
 
 
@@ -111,9 +111,8 @@ def class_of(file: Location, name: str) -> str:
 
 def _affine(file: Location, name: str, record: Record) -> np.ndarray:
     linear, p, fixed = _LINEAR[name], record.parameters, record.fixed
-    is_euler = (
-        linear.matrix is _euler
-    )  # whose fourth fixed parameter gives the order of its rotations
+    # An Euler transform's fourth fixed parameter gives the order of its rotations.
+    is_euler = linear.matrix is _euler
     centred = name not in ("IdentityTransform", "TranslationTransform") and not linear.centre_at
     fits = len(fixed) == 3 or (len(fixed) == 4 and is_euler) or (len(fixed) == 0 and not centred)
     if len(p) != linear.parameters or not fits:
@@ -149,7 +148,8 @@ def _field(file: Location, record: Record) -> Transform:
 
 
 def fixed_to_moving(file: Location, records: list[Record]) -> Transform:
-    """From fixed to moving, in RAS mm. A composite applies its last part first."""
+    """The records' transform from fixed to moving, in RAS mm. A composite applies its last part
+    first."""
     names = [class_of(file, record.name) for record in records]
     if names[:1] == ["CompositeTransform"]:
         names, records = names[1:], records[1:]

@@ -61,7 +61,8 @@ class Mif:
         return ",".join(self.entries[key])
 
     def _numbers(self, key: str, count: int | None = None) -> np.ndarray:
-        """The first `count`: the sizes of axes that are not in space are NaN."""
+        """The first `count` numbers of a header entry. Later ones, for axes not in space, may be
+        NaN."""
         return numbers_in(self.file, _KIND, " ".join(self._text(key).split(",")[:count]), count)
 
     def geometry(self) -> Geometry:
@@ -84,7 +85,8 @@ class Mif:
         return int(match[1])
 
     def vectors(self) -> np.ndarray:
-        """(i, j, k, 3). `layout` gives each axis's direction in the file, and its rank: 0 is fastest."""
+        """Read the (i, j, k, 3) vectors. `layout` has each axis's direction and rank, 0 being
+        fastest."""
         check_size(self.file, self.shape[:3])
         layout = [word.strip() for word in self._text("layout").split(",")]
         ranks = [word.lstrip("+-") for word in layout]

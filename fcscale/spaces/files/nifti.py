@@ -60,7 +60,8 @@ class Geometry(NamedTuple):
 def _as_itk_reads(
     forms: dict[str, np.ndarray], sform_code: int, sizes: np.ndarray
 ) -> tuple[str, np.ndarray]:
-    """ITK prefers the qform, unless the sform is the scanner's and has no shear.
+    """The form that ITK uses, and its affine: the qform, unless the sform is the scanner's and
+    unsheared.
 
     It takes only the origin and the directions from either, and the voxel size from pixdim.
     """
@@ -76,7 +77,7 @@ def _as_itk_reads(
 
 @dataclass(frozen=True)
 class Nifti:
-    """nibabel reads the header, but not the voxels: it would allocate all that the header claims."""
+    """A NIfTI file. nibabel reads only its header, since it would allocate all that a header claims."""
 
     file: Location
     gzipped: bool
@@ -141,7 +142,7 @@ class Nifti:
         return Geometry(shape, affine, sizes, (*notes, *unit.notes)), unit
 
     def geometry(self, tool: str) -> Geometry:
-        """As `tool` places the image: "itk", "fsl", "afni" or "mrtrix"."""
+        """The grid in mm, as `tool` places the image: "itk", "fsl", "afni" or "mrtrix"."""
         (shape, affine, sizes, notes), unit = self._stated(tool)
         if unit.mm != 1:
             notes += (
@@ -159,20 +160,20 @@ class Nifti:
         return max(int(offset), self.header.sizeof_hdr + 4)
 
     def extensions(self) -> dict[int, bytes]:
-        """By their codes."""
-        start, found = self.header.sizeof_hdr + 4, {}
+        """The header's extensions, by their codes."""
+        start, by_code = self.header.sizeof_hdr + 4, {}
         with opened(self.file, self.gzipped) as stream:
             data = stream.read(self._offset())
         for _ in range(_MOST_EXTENSIONS):
             if start + 8 > len(data):
                 break
             size, code = struct.unpack_from(f"{self.header.endianness}2i", data, start)
-            found[code] = data[start + 8 : start + size]
+            by_code[code] = data[start + 8 : start + size]
             start += max(size, 8)
-        return found
+        return by_code
 
     def vectors(self, tool: str) -> np.ndarray:
-        """(i, j, k, 3) in mm, for a file of that shape or of (i, j, k, 1, 3).
+        """Read the (i, j, k, 3) vectors in mm, from a file of that shape or of (i, j, k, 1, 3).
 
         `xyzt_units` is the grid's unit. ITK and AFNI keep the vectors in mm whatever it is, and
         MRtrix in the grid's numbers. The two readings are 1,000 times apart, so the values tell.

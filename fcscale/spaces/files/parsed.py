@@ -42,7 +42,7 @@ def is_invertible(matrix: np.ndarray) -> bool:
 
 
 def checked_affine(file: Location, kind: str, matrix: np.ndarray) -> np.ndarray:
-    """A 4×4 whose last row is exact: tools that work in float32 write 0.9999999 there."""
+    """Refuse a matrix that is no invertible affine, and make its last row exact (not 0.9999999)."""
     if not is_invertible(matrix):
         raise malformed(file, kind, "it has a matrix that is not an invertible affine")
     return affine_of(matrix[:3, :3], matrix[:3, 3])
@@ -55,7 +55,8 @@ def affine_of(linear: np.ndarray, shift: np.ndarray | float = 0.0) -> np.ndarray
 
 
 def as_text(data: bytes) -> str:
-    """With one kind of line ending. Only ASCII has a meaning in a transform, so any code page does."""
+    """Decode a transform's text, with plain line endings. Only its ASCII matters, so any code page
+    does."""
     text = data.decode(encoding_of(data), errors="replace")
     text = text.replace("\ufeff", "").replace("\x1a", "").replace("\u2212", "-")
     return text.replace("\u00a0", " ").replace("\r\n", "\n").replace("\r", "\n")
@@ -77,7 +78,7 @@ def whole_text(file: Location, gzipped: bool) -> str:
 
 
 def lines_of(text: str, comment: str = "#") -> list[str]:
-    """Those that say something, without their comments and outer spaces."""
+    """The lines that are not empty, without their comments and outer spaces."""
     lines = (line.strip() for line in re.sub(f"(?:{comment}).*", "", text).split("\n"))
     return [line for line in lines if line]
 

@@ -16,7 +16,7 @@ _HEXADECIMAL = re.compile(r"-?0x[0-9a-f]{1,16}(\.[0-9a-f]{0,32})?p[-+]?[0-9]{1,2
 
 
 def _matrix(file: Location, text: str) -> np.ndarray:
-    """Some builds of FLIRT write hexadecimal fractions."""
+    """Read a matrix of decimal numbers, or of the hexadecimal ones that some builds of FLIRT write."""
     words = text.lower().split()
     if "0x" in text and len(words) == 16 and all(map(_HEXADECIMAL.fullmatch, words)):
         values = np.reshape([float.fromhex(word) for word in words], (4, 4))
@@ -45,7 +45,7 @@ def _convention_warning(file: Location, text: str, tool: str) -> str | None:
 def read_plain_matrix(
     file: Location, text: str, convention: str | None, has_images: bool
 ) -> TransformFile:
-    """`text` is the start of the file, or nothing if it is NumPy's."""
+    """Read a bare matrix by its convention. `text` is the file's start, or empty for NumPy's."""
     afni.refuse_parameters(file, text)
     named_as_afni = file.name.lower().endswith(afni.MATRIX_ENDING)
     if afni.has_matrix_heading(text) or (named_as_afni and not convention):

@@ -54,7 +54,7 @@ def refusal(file: Location, what: str) -> InputError:
 
 
 def refuse_lookalike(file: Location) -> None:
-    """One that would pass for a bare matrix."""
+    """Refuse BrainVISA's .trm, which would otherwise pass for a bare matrix."""
     if file.name.lower().endswith(".trm"):
         raise refusal(file, _TRM)
 
@@ -68,12 +68,12 @@ def _is_register_dat(text: str) -> bool:
 def explanation(file: Location, head: bytes, text: str) -> InputError | None:
     """Why a file is not a matrix, unless it is text that may be meant as one."""
     name = file.name.lower().removesuffix(".gz")
-    found = [what for ending, what in _BY_ENDING.items() if name.endswith(ending)]
-    found += [what for start, what in _BY_START.items() if head.startswith(start)]
+    kinds = [what for ending, what in _BY_ENDING.items() if name.endswith(ending)]
+    kinds += [what for start, what in _BY_START.items() if head.startswith(start)]
     if "(TransformParameters" in text or '(Transform "' in text:
-        found.append(_ELASTIX)
+        kinds.append(_ELASTIX)
     if _is_register_dat(text):
-        found.append(_REGISTER_DAT)
+        kinds.append(_REGISTER_DAT)
     if _CONTROL.search(text):
-        found.append(_OTHER)
-    return refusal(file, found[0]) if found else None
+        kinds.append(_OTHER)
+    return refusal(file, kinds[0]) if kinds else None

@@ -1,4 +1,4 @@
-"""From an image of vectors, which are displacements or positions, to a transform."""
+"""The conversion of an image of displacements or positions to a transform."""
 
 import math
 from collections.abc import Sequence
@@ -40,7 +40,7 @@ def check_voxels(file: Location, voxels: int) -> None:
 def read_values(
     file: Location, stream: IO[bytes], dtype: np.dtype, count: int, scale: float, offset: float
 ) -> np.ndarray:
-    """As float32, and a block at a time: memory follows what the file holds, not what it claims."""
+    """Read `count` scaled values as float32, in blocks, so that a false count allocates nothing."""
     blocks = []
     for start in range(0, count, _BLOCK_VALUES):
         size = min(_BLOCK_VALUES, count - start) * dtype.itemsize
@@ -62,7 +62,7 @@ class VectorImage:
     """A deformation or a displacement field, on the fixed image's grid."""
 
     def __init__(self, file: Location, vectors: np.ndarray, grid: np.ndarray) -> None:
-        """`vectors` is (i, j, k, 3), in the space that `grid` leads to. It is taken over."""
+        """Take over the (i, j, k, 3) `vectors`, which are in the space that `grid` leads to."""
         self.file, self.grid = file, grid
         self.vectors = np.require(vectors, np.float32, ["C", "A", "W"])
         self.defined = np.stack(
@@ -96,7 +96,8 @@ class VectorImage:
         return all(self.zero.take([0, -1], axis).all() for axis in range(3))
 
     def pull(self, positions: bool) -> Transform:
-        """From fixed to moving space: a residual field, then the affine that the file held too.
+        """The transform from fixed to moving space: a residual field, then the field's affine
+        trend.
 
         Inside the grid the split changes nothing. Beyond it, points keep rotating and scaling with
         their neighbours; and what is left of the field is small, and so easy to invert.
@@ -140,5 +141,5 @@ class VectorImage:
 
 
 def _all_three(flags: np.ndarray) -> np.ndarray:
-    """Several times as fast as `all` over so short an axis."""
+    """`flags.all(axis=-1)`, but several times as fast over an axis of three."""
     return flags[..., 0] & flags[..., 1] & flags[..., 2]
