@@ -40,11 +40,11 @@ class BackgroundImage:
         return to_voxels_of(self.affine)
 
     def covers(self, xyz: np.ndarray) -> float:
-        """The share of (3, p) points that are neither outside it nor in its background."""
+        """The share of (3, p) points that lie in the image, and not in its background."""
         return float(np.mean(sampled(self.shades, self.to_voxels, xyz)[0] > _BACKGROUND))
 
     def _box(self) -> np.ndarray:
-        """(2, 3) in RAS mm, around all that is not background."""
+        """The (2, 3) corners, in RAS mm, of the box around all that is not background."""
         filled, ends = self.shades.T > _BACKGROUND, []
         for others in ((1, 2), (0, 2), (0, 1)):
             ends.append(np.flatnonzero(filled.any(axis=others))[[0, -1]] + [-1, 1])
@@ -53,7 +53,7 @@ class BackgroundImage:
         return np.array([corners.min(axis=0), corners.max(axis=0)])
 
     def encoded(self, most_voxels: int) -> dict[str, Any]:
-        """For `page/data.js`: cubes, with x running fastest to the right, then y, then z."""
+        """The image for `page/data.js`, resampled to cubic voxels with x running fastest, then y."""
         low, high = self._box()
         step = float(np.linalg.norm(self.affine[:3, :3], axis=0).min())
         while np.prod(shape := np.ceil((high - low) / step - 1e-3) + 1) > max(most_voxels, 8):

@@ -16,23 +16,24 @@ from fcscale.results.subject import Subject
 class BundleSet:
     subjects: list[Subject]
     measured: MeasureTables | None = None
-    first: int = 0  # the page numbers all sets' bundles in one run, and this is its first
+    first: int = 0  # the page's number for its first bundle; the sets are numbered in one run
 
     @cached_property
     def names(self) -> list[str]:
         return bundle_names(self.subjects[0].result)
 
     def own(self, labels: np.ndarray) -> np.ndarray:
-        """Those of the page's labels that are its own, by its own numbers."""
+        """Select the page's labels that belong to this set, and give them the set's own numbers."""
         return labels[(labels >= self.first) & (labels < self.first + len(self.names))] - self.first
 
     def among(self, subjects: list[Subject]) -> list[Subject]:
-        """Its own record of each of these."""
+        """Look up these subjects in this set, by name."""
         by_name = {subject.name: subject for subject in self.subjects}
         return [by_name[subject.name] for subject in subjects]
 
     def as_profiled(self) -> tuple[np.ndarray, np.ndarray]:
-        """Which centroids run against the tables' profiles; and all, turned, in the named space."""
+        """A mask of the centroids that run against the profiles, and all, turned, in the named
+        space."""
         lines = CommonCentroids(self.subjects, CENTROID).in_named_space
         ends = self.measured.profile_ends(self.names) if self.measured else None
         if ends is None:

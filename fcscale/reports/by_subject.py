@@ -29,24 +29,24 @@ def _own_layers(labels: np.ndarray, subjects: list[Subject]) -> np.ndarray:
 def heat_labels(
     scene: Scene, subjects: int, measured: MeasureTables | None, budget: SizeBudget
 ) -> np.ndarray:
-    """As many of the scene's bundles as there is room for."""
+    """The labels of as many of the scene's bundles as the heat map has room for."""
     layers = 3 + len(measured.maps) if measured else 2
     return scene.shown[: budget.heat_bytes // (layers * (subjects + _ROW_BYTES))]
 
 
 def stored_layers(engine: Engine, subjects: list[Subject], labels: np.ndarray) -> Layers:
     parts = [subjects[span.start : span.stop] for span in engine.spans(range(len(subjects)))]
-    found = np.concatenate(engine.map("heat map", partial(_own_layers, labels), parts))
-    sizes = np.where(found[:, 0] > 0, found[:, 0], np.nan).T
-    return {SIZE: sizes, LENGTH: found[:, 1].T / sizes}
+    sums = np.concatenate(engine.map("heat map", partial(_own_layers, labels), parts))
+    sizes = np.where(sums[:, 0] > 0, sums[:, 0], np.nan).T
+    return {SIZE: sizes, LENGTH: sums[:, 1].T / sizes}
 
 
 def measured_layers(
     measured: MeasureTables, subjects: list[str], labels: np.ndarray, count: int, sizes: np.ndarray
 ) -> tuple[Layers, list[str]]:
-    """Also the subjects that have no measures. Tables of another result are refused."""
-    found = measured.of_bundles(subjects, numbers_of(labels, count)[:-1])
-    counts = found.pop("count")
+    """The heat map's measured layers, and the unmeasured subjects. Refuse another result's tables."""
+    columns = measured.of_bundles(subjects, numbers_of(labels, count)[:-1])
+    counts = columns.pop("count")
     lacking = np.isnan(counts).all(axis=0) & (len(labels) > 0)
     if lacking.all():
         raise InputError(
@@ -54,8 +54,8 @@ def measured_layers(
         )
     if (wrong := (counts != np.nan_to_num(sizes)).any(axis=0) & ~lacking).any():
         raise measured.of_another(f"{subjects[wrong.argmax()]} has other counts of streamlines")
-    layers = {"Volume, mm³": found.pop("volume_mm3")}
-    layers |= {f"Mean {name}": values for name, values in found.items()}
+    layers = {"Volume, mm³": columns.pop("volume_mm3")}
+    layers |= {f"Mean {name}": values for name, values in columns.items()}
     return layers, [name for name, lacks in zip(subjects, lacking, strict=True) if lacks]
 
 
@@ -78,7 +78,7 @@ def encoded_layers(layers: Layers, subjects: list[Subject], budget: SizeBudget) 
 def encoded_profiles(
     sets: list[BundleSet], scene: Scene, subjects: list[str], budget: SizeBudget
 ) -> dict[str, Any] | None:
-    """To fit, it keeps fewer nodes, then fewer subjects' own profiles, and last fewer bundles."""
+    """Profiles for the page. To fit it, drop nodes, then subjects' own profiles, then bundles."""
     measured = sets[0].measured
     assert measured is not None
     count = measured.node_count() if measured.maps else 0
@@ -94,17 +94,17 @@ def encoded_profiles(
     # A subject alone may have another name in the tables than its store has now.
     own_names = [subject.name for subject in singled] if summaries else subjects
     parts = [
-        own.measured.profiles(
-            subjects, own_names, own.names, own.own(labels), numbers_of(kept, count)[:-1]
+        singles.measured.profiles(
+            subjects, own_names, singles.names, singles.own(labels), numbers_of(kept, count)[:-1]
         )
-        for own in sets
-        if own.measured
+        for singles in sets
+        if singles.measured
     ]
-    found = [np.concatenate(own, axis=1) for own in zip(*parts, strict=True)]
+    joined = [np.concatenate(each, axis=1) for each in zip(*parts, strict=True)]
     maps = []
-    for name, own, means, deviations in zip(measured.maps, *found, strict=True):
-        rows = np.concatenate([own, np.stack([means, deviations], 1)[:, :summaries]], axis=1)
-        if summaries:  # as the band's upper edge, which lies in the range of the others
+    for name, arrays, means, deviations in zip(measured.maps, *joined, strict=True):
+        rows = np.concatenate([arrays, np.stack([means, deviations], 1)[:, :summaries]], axis=1)
+        if summaries:  # send mean + deviation, which packs in the range of the other rows
             rows[:, -1] += means
         flat = rows.reshape(len(labels), rows.shape[1] * nodes)
         maps.append({"name": clipped(name), "rows": packed_rows(flat, 1)})

@@ -10,7 +10,7 @@ _LETTER = 8.5 / 300  # the widest that a digit is drawn, as a share of the axis
 
 
 def _edges(values: np.ndarray, scale: str) -> tuple[np.ndarray, list[float]]:
-    """The bins, and the values to write under them."""
+    """The bins' edges, and the values of the ticks."""
     top = max(float(values.max()), 1e-3)
     if scale == "log":
         edges = np.unique(np.floor(np.geomspace(max(values.min(), 1), top + 1, _BINS + 1) + 1e-9))
@@ -47,7 +47,7 @@ def _legible(ticks: list[tuple[float, str]]) -> list[tuple[float, str]]:
 
 
 def histogram(title: str, values: np.ndarray, scale: str = "linear") -> dict[str, Any] | None:
-    """`scale` is "linear", "log" or "whole". There is no histogram of no values."""
+    """Bars and ticks on a "linear", "log" or "whole" scale, or None without finite values."""
     values = values[np.isfinite(values)]
     if len(values) == 0:
         return None

@@ -1,4 +1,4 @@
-"""What a page takes from the tables of `measure`. They are read in blocks, since they may be huge."""
+"""The tables of `measure` as a page needs them, read in blocks since they may be huge."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ def _other_columns(table: Table, keys: tuple[str, ...]) -> list[str]:
 
 
 class _Places:
-    """Finds names in a column."""
+    """Looks up a column's cells in a list of names."""
 
     def __init__(self, names: list[str]) -> None:
         written = (name.encode("utf-8", "backslashreplace").decode() for name in names)
@@ -74,7 +74,7 @@ class MeasureTables:
         """
         columns = ["count", "volume_mm3", *self.maps]
         shape = (places.max(initial=-1) + 1, len(subjects))
-        found = {name: np.full(shape, np.nan) for name in columns}
+        values = {name: np.full(shape, np.nan) for name in columns}
         subject_places = _Places(subjects)
         for block in self.bundles.blocks(["subject"], ["bundle", *columns]):
             if block.numbers["bundle"].max() >= len(places):
@@ -83,8 +83,8 @@ class MeasureTables:
             owners = subject_places(block.texts["subject"])
             kept = (owners >= 0) & (rows >= 0)
             for name in columns:
-                found[name][rows[kept], owners[kept]] = block.numbers[name][kept]
-        return found
+                values[name][rows[kept], owners[kept]] = block.numbers[name][kept]
+        return values
 
     def _optional(self, name: str) -> Table | None:
         if files.is_foreign(self.folder / name):
@@ -92,7 +92,7 @@ class MeasureTables:
         return Table.find(self.folder, name.removesuffix(".csv"))
 
     def profile_ends(self, names: list[str]) -> np.ndarray | None:
-        """(bundles, 2, 3): where the first and the last node lie, if the tables say."""
+        """The (bundles, 2, 3) positions of the first and last nodes, if the tables have them."""
         if (table := self._optional(files.NODE_POSITIONS)) is None:
             return None
         ends, places, last = np.full((len(names), 2, 3), np.nan), _Places(bundle_ids(names)), 0
@@ -108,14 +108,14 @@ class MeasureTables:
         return ends
 
     def text_rows(self, name: str, columns: list[str]) -> Iterator[tuple[str, ...]]:
-        """Of one of the small tables. An absent one has none."""
+        """Yield the rows of a small table as text. An absent table has none."""
         table = self._optional(name)
         for block in table.blocks(columns, []) if table else ():
-            cells = ([own.names[code] for code in own.codes] for own in block.texts.values())
+            cells = ([texts.names[code] for code in texts.codes] for texts in block.texts.values())
             yield from zip(*cells, strict=True)
 
     def regions(self) -> dict[int, str]:
-        """By label, the regions that a bundle connects, in words."""
+        """The regions that each bundle connects, in words, by the bundle's label."""
         rows = self.text_rows(files.BUNDLE_REGIONS, ["bundle", "region_a", "region_b"])
         return {
             int(label): " – ".join(filter(None, pair))
@@ -129,12 +129,12 @@ class MeasureTables:
         )
 
     def node_count(self) -> int:
-        """Positions have a row for each node too, and far fewer rows in all."""
+        """The number of nodes in a profile, from the small table of positions if there is one."""
         table = self._optional(files.NODE_POSITIONS) or self.nodes
         blocks = table.blocks([], ["nodeID"])
         return (
             max(
-                (int(table.indices(own, "nodeID", limits.NODES).max()) for own in blocks),
+                (int(table.indices(block, "nodeID", limits.NODES).max()) for block in blocks),
                 default=-1,
             )
             + 1
@@ -148,12 +148,12 @@ class MeasureTables:
         labels: np.ndarray,
         node_places: np.ndarray,
     ) -> Profiles:
-        """Of the bundles with these labels, at the nodes whose place is not -1."""
+        """Read the profiles of the bundles in `labels`, at the nodes whose place is not -1."""
         ids = bundle_ids(names)
         tract_places = _Places([ids[label] for label in labels.tolist()])
         subject_places, singled_places = _Places(subjects), _Places(singled)
         shape = (len(self.maps), len(labels), int(node_places.max()) + 1)
-        own = np.full((*shape[:2], len(singled), shape[2]), np.nan, np.float32)
+        singles = np.full((*shape[:2], len(singled), shape[2]), np.nan, np.float32)
         counts, sums, squares = np.zeros((3, *shape))
         for block in self.nodes.blocks(["subjectID", "tractID"], ["nodeID", *self.maps]):
             tracts, owners = (
@@ -162,15 +162,15 @@ class MeasureTables:
             )
             nodes = node_places[self.nodes.indices(block, "nodeID", len(node_places))]
             wanted = (tracts >= 0) & (nodes >= 0) & (subject_places(block.texts["subjectID"]) >= 0)
-            for at, name in enumerate(self.maps):
+            for index, name in enumerate(self.maps):
                 values = block.numbers[name]
                 kept = wanted & np.isfinite(values)
                 cells = tracts[kept] * shape[2] + nodes[kept]
                 for total, power in ((counts, 0), (sums, 1), (squares, 2)):
-                    np.add.at(total[at].reshape(-1), cells, values[kept] ** power)
+                    np.add.at(total[index].reshape(-1), cells, values[kept] ** power)
                 kept &= owners >= 0
-                own[at, tracts[kept], owners[kept], nodes[kept]] = values[kept]
+                singles[index, tracts[kept], owners[kept], nodes[kept]] = values[kept]
         with np.errstate(invalid="ignore", divide="ignore"):
             means = sums / counts
             variances = np.maximum(squares - sums * means, 0) / (counts - 1)
-        return Profiles(own, means, np.sqrt(np.where(counts > 1, variances, np.nan)))
+        return Profiles(singles, means, np.sqrt(np.where(counts > 1, variances, np.nan)))

@@ -154,7 +154,7 @@ def _atlas(attributes: dict[str, Any]) -> str:
 
 
 def _step(result: Contents) -> tuple[str, str]:
-    """What was done, and by which version."""
+    """The sentences on how a store was made, and the version of fcscale that made it."""
     steps = {layout.CLUSTERS: _clustering, layout.SEGMENTATION: _segmentation, layout.ATLAS: _atlas}
     try:
         return steps[result.kind](result.attrs), result.attrs["versions"]["fcscale"]
@@ -163,7 +163,7 @@ def _step(result: Contents) -> tuple[str, str]:
 
 
 def methods(*results: Contents) -> dict[str, Any]:
-    """From one or more stores, in the order in which they were made."""
+    """The methods paragraph and its references, for stores in the order in which they were made."""
     steps, versions = zip(*map(_step, results), strict=True)
     first, last = "Streamlines were resampled to 21 equidistant points.", versions[-1]
     text = " ".join([first, *steps, f"The software was fcscale {last}."])

@@ -22,14 +22,14 @@ def _starts_and_steps(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def packed_lines(lines: np.ndarray) -> dict[str, str]:
-    """Each one's first point and its unit, then its steps. A point errs by 0.4% of a step."""
+    """Pack each streamline as a first point, a unit and byte steps. A point errs by 0.4% of a step."""
     blocks = np.array_split(lines, len(lines) // _LINES_IN_CACHE + 1)
     starts, steps = map(np.concatenate, zip(*map(_starts_and_steps, blocks), strict=True))
     return {"starts": packed(starts, "<f4"), "steps": packed(steps, "i1")}
 
 
 def packed_rows(values: np.ndarray, width: int) -> dict[str, Any]:
-    """(rows, n) as codes of `width` bytes, from each row's least to its greatest. Code 0 is NaN."""
+    """Pack (rows, n) values as codes of `width` bytes over each row's range. Code 0 is NaN."""
     values = np.where(np.isfinite(values), values, np.nan).astype(np.float64)
     low = np.nan_to_num(np.fmin.reduce(values, axis=1, initial=np.nan))
     high = np.nan_to_num(np.fmax.reduce(values, axis=1, initial=np.nan))

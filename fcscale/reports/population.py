@@ -16,20 +16,20 @@ from fcscale.tractometry.quality.flags import REGISTRATION, far_off
 
 
 def atlas_of(folder: Location, done: list[Subject]) -> Contents | None:
-    """An atlas of exactly these stores, in the cohort's folder or beside it: the one that keeps most."""
+    """Find an atlas of exactly these stores, in or beside the folder. Of several, take the fullest."""
     jobs = sorted(subject.result.attrs["job"] for subject in done)
-    own, found = {subject.result.place.name for subject in done}, []
-    places = [folder / name for name in folder.names() if name not in own]
+    stores, atlases = {subject.result.place.name for subject in done}, []
+    places = [folder / name for name in folder.names() if name not in stores]
     for place in places + [folder.sibling(name) for name in folder.parent.names()]:
         with suppress(InputError):
             atlas = Contents(place, layout.ATLAS) if place.name.endswith(STORE_ENDING) else None
             if atlas and sorted(subject["job"] for subject in atlas.attrs["subjects"]) == jobs:
-                found.append(atlas)
-    return max(found, key=lambda atlas: atlas.attrs["kept"], default=None)
+                atlases.append(atlas)
+    return max(atlases, key=lambda atlas: atlas.attrs["kept"], default=None)
 
 
 def opened(folder: Location, rows: list[manifest.Row]) -> tuple[list[Subject], list[manifest.Row]]:
-    """The subjects that are done; and the rows, where one whose store is lost has now failed."""
+    """Open the finished subjects. Also return the rows, with any lost store marked as failed."""
     subjects, checked = [], []
     for row in rows:
         try:
@@ -43,7 +43,7 @@ def opened(folder: Location, rows: list[manifest.Row]) -> tuple[list[Subject], l
 
 
 def rows_of(subjects: list[Subject]) -> list[manifest.Row]:
-    """For an atlas, which has no table of its own."""
+    """Rows like those of `cohort.csv` for an atlas's subjects, since it has no such table."""
     rows, whole = [], True
     for subject in subjects:
         known = store.attrs if (store := subject.store_if_found()) else {}
@@ -56,7 +56,7 @@ def rows_of(subjects: list[Subject]) -> list[manifest.Row]:
 
 
 def with_all(rows: list[manifest.Row], subjects: list[Subject]) -> list[manifest.Row]:
-    """A cohort's table, which may have changed since its atlas was made, with all of the atlas's."""
+    """Match a cohort's rows to its atlas: mark subjects that it left out, and add missing ones."""
     known, within = {row["subject"] for row in rows}, {subject.name for subject in subjects}
     left_out = {"status": "left out", "error": "It is not in the atlas."}
     rows = [
@@ -69,16 +69,16 @@ def with_all(rows: list[manifest.Row], subjects: list[Subject]) -> list[manifest
 def with_placements(rows: list[manifest.Row], subjects: list[Subject]) -> list[manifest.Row]:
     """Add `distance_mm`, and as `problem` what is wrong with where the subject lies."""
     placements = {subject.name: subject.placement() for subject in subjects}
-    distances = [own["distance_mm"] for own in placements.values()]
-    for (name, own), far in zip(list(placements.items()), far_off(distances), strict=True):
-        if far and not own["problem"]:
-            placements[name] = own | {"problem": f"{far}."}
+    distances = [placed["distance_mm"] for placed in placements.values()]
+    for (name, placed), far in zip(list(placements.items()), far_off(distances), strict=True):
+        if far and not placed["problem"]:
+            placements[name] = placed | {"problem": f"{far}."}
     nowhere = {"distance_mm": None, "problem": None}
     return [row | placements.get(row["subject"], nowhere) for row in rows]
 
 
 def with_quality(rows: list[manifest.Row], quality: Quality) -> list[manifest.Row]:
-    """Its flags take the place of the table's own guesses. Add each flagged subject's `case`."""
+    """Replace the rows' outlier flags by quality control's, and add each flagged subject's `case`."""
     cases = {case.subject: case for case in quality.cases}
     return [
         row
@@ -89,26 +89,26 @@ def with_quality(rows: list[manifest.Row], quality: Quality) -> list[manifest.Ro
 
 
 def listed(rows: list[manifest.Row], most: int) -> list[manifest.Row]:
-    """Those that need a look are the last to be left out."""
+    """Up to `most` rows, in order. Failed and flagged subjects are the last to be left out."""
 
-    def is_plain(at: int) -> bool:
-        row = rows[at]
+    def is_plain(index: int) -> bool:
+        row = rows[index]
         return row["status"] == manifest.DONE and not (
             row["problem"] or row["flags"] or row.get("case")
         )
 
-    return [rows[at] for at in sorted(sorted(range(len(rows)), key=is_plain)[:most])]
+    return [rows[index] for index in sorted(sorted(range(len(rows)), key=is_plain)[:most])]
 
 
 def table(rows: list[manifest.Row], subjects: list[Subject]) -> list[manifest.Row]:
     """Add how many of the bundles each subject has, the share of its streamlines in them, and a note."""
-    found = {}
+    figures = {}
     for subject in subjects:
         sizes = subject.sizes()
         share = sizes.sum() / max(len(subject.labels()), 1)
-        found[subject.name] = {"bundles": int((sizes > 0).sum()), "shared": share}
+        figures[subject.name] = {"bundles": int((sizes > 0).sum()), "shared": share}
     nothing = {"bundles": None, "shared": None}
-    return [row | found.get(row["subject"], nothing) | {"note": _note(row)} for row in rows]
+    return [row | figures.get(row["subject"], nothing) | {"note": _note(row)} for row in rows]
 
 
 def _note(row: manifest.Row) -> str:

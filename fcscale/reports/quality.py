@@ -1,4 +1,4 @@
-"""What a page takes from a folder's quality control: who is flagged, why, and the pictures."""
+"""Quality control as a page shows it: who is flagged, why, and the pictures."""
 
 import base64
 from typing import NamedTuple
@@ -32,7 +32,7 @@ def _picture(file: Location, most_bytes: int) -> bytes:
 
 
 def read_quality(measured: MeasureTables, most_cases: int, picture_bytes: int) -> Quality | None:
-    """None for tables that have no `qc.csv`, as those of release 1.1.0."""
+    """Read the flags and pictures, or return None if there is no `qc.csv`, as in release 1.1.0."""
     rows = list(measured.text_rows(files.QC, [*files.HEADERS[files.QC], "unchecked"]))
     folder, cases = measured.folder, list[Case]()
     for subject, text, reasons, _ in rows:

@@ -1,4 +1,4 @@
-"""From a result to the text of its page."""
+"""Rendering a result as the text of its page."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -43,7 +43,7 @@ _TRACTS_SHARE = 4  # of the streamlines that are drawn, one in so many is of a w
 
 @dataclass(frozen=True)
 class PageContent:
-    """What a page is about."""
+    """The subjects, tables and title that a page presents."""
 
     title: str
     kind: str
@@ -55,7 +55,7 @@ class PageContent:
 
 
 class _Page:
-    """Gathers what the template needs."""
+    """The values for the report's template, gathered section by section."""
 
     def __init__(self, engine: Engine, content: PageContent, budget: SizeBudget) -> None:
         self.engine, self.content, self.budget = engine, content, budget
@@ -117,7 +117,7 @@ class _Page:
         self.data["noun"] = "cluster" if result.kind == layout.CLUSTERS else "bundle"
 
     def add_image(self, shown: Scene, image: BackgroundImage) -> Scene:
-        """Return the scene in the image's space."""
+        """Add the background image, and return the scene moved into the image's space."""
         if self.alone:
             spaces = overlay.spaces_of_subject(self.content.subjects[0])
         else:
@@ -128,29 +128,30 @@ class _Page:
         self.data["image"] = image.encoded(self.budget.voxels)
         return shown.moved(space.route())
 
-    def _layers(self, own: BundleSet, labels: np.ndarray) -> by_subject.Layers:
-        """Of some of its bundles. Tables of another result are refused."""
-        layers = by_subject.stored_layers(self.engine, own.among(self.listed), labels)
-        if own.measured is None:
+    def _layers(self, bundles: BundleSet, labels: np.ndarray) -> by_subject.Layers:
+        """The heat map's layers for some bundles of a set. Tables of another result are refused."""
+        layers = by_subject.stored_layers(self.engine, bundles.among(self.listed), labels)
+        if bundles.measured is None:
             return layers
-        listed = self._names(self.listed, own.measured)
+        listed = self._names(self.listed, bundles.measured)
         more, lacking = by_subject.measured_layers(
-            own.measured, listed, labels, len(own.names), layers[scene.SIZE]
+            bundles.measured, listed, labels, len(bundles.names), layers[scene.SIZE]
         )
-        if lacking and own.first == 0:
-            self.warnings.append(f"{own.measured.folder}: has no measures of {some(lacking)}.")
+        if lacking and bundles.first == 0:
+            self.warnings.append(f"{bundles.measured.folder}: has no measures of {some(lacking)}.")
         return layers | more
 
     def _names(self, subjects: list[Subject], measured: MeasureTables) -> list[str]:
-        """In the tables. A store that is alone may have been renamed since."""
+        """The subjects' names in the tables. A single store may have been renamed since."""
         theirs = measured.subjects() if self.alone else ()
         return list(theirs) if len(theirs) == 1 else [subject.name for subject in subjects]
 
     def _add_numbers(self, shown: Scene, sets: list[BundleSet]) -> Scene:
-        """`sets` are in the page's order. Return the scene with its centroids running as the profiles."""
+        """Add the heat map, profiles and regions. Return the scene, its centroids turned as the
+        profiles."""
         measured = sets[-1].measured
         labels = by_subject.heat_labels(shown, len(self.listed), measured, self.budget)
-        parts = [self._layers(own, own.own(labels)) for own in sets]
+        parts = [self._layers(one, one.own(labels)) for one in sets]
         layers = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         self.data["heat"] = by_subject.encoded_layers(layers, self.listed, self.budget)
         if measured is None:
@@ -158,21 +159,21 @@ class _Page:
         everyone = self._names(self.content.subjects, measured)
         profiles = by_subject.encoded_profiles(sets, shown, everyone, self.budget)
         backwards, named = map(
-            np.concatenate, zip(*(own.as_profiled() for own in sets[::-1]), strict=True)
+            np.concatenate, zip(*(one.as_profiled() for one in sets[::-1]), strict=True)
         )
         regions = {
-            own.first + at: text
-            for own in sets
-            if own.measured
-            for at, text in own.measured.regions().items()
+            one.first + label: text
+            for one in sets
+            if one.measured
+            for label, text in one.measured.regions().items()
         }
         self.data |= {
             "profiles": profiles,
             "places": profiles and packed_lines(named[shown.shown[: profiles["bundles"]]]),
             "regions": {
-                row: clipped(regions[at])
-                for row, at in enumerate(shown.shown.tolist())
-                if at in regions
+                row: clipped(regions[label])
+                for row, label in enumerate(shown.shown.tolist())
+                if label in regions
             },
         }
         if measured.maps_left_out:
@@ -182,45 +183,45 @@ class _Page:
         return shown._replace(centroids=reversed_where(shown.centroids, backwards))
 
     def _sets(self, measured: MeasureTables | None) -> list[BundleSet]:
-        """Whole tracts come first."""
-        own = BundleSet(self.content.subjects, measured)
+        """The page's sets of bundles, whole tracts first."""
+        bundles = BundleSet(self.content.subjects, measured)
         if not self.content.tracts:
-            return [own]
+            return [bundles]
         tracts = measured and MeasureTables.open(measured.folder / files.TRACTS)
         if measured and tracts and tracts.maps != measured.maps:
             raise measured.of_another(f"{tracts.folder} has other maps")
-        return [BundleSet(self.content.tracts, tracts, len(own.names)), own]
+        return [BundleSet(self.content.tracts, tracts, len(bundles.names)), bundles]
 
     def _scene(self, sets: list[BundleSet]) -> tuple[Scene, Scene]:
-        """That of the result's own bundles, and that of all."""
+        """The scene of the result's own bundles, and the scene with the whole tracts too."""
         subjects, budget = self.content.subjects, self.budget
         if self.alone:
-            return (own := scene.of_subject(self.engine, subjects[0], budget)), own
+            return (main := scene.of_subject(self.engine, subjects[0], budget)), main
         if len(sets) == 1:
-            return (own := scene.of_population(self.engine, subjects, budget)), own
+            return (main := scene.of_population(self.engine, subjects, budget)), main
         spared = budget.lines // _TRACTS_SHARE
-        own = scene.of_population(
+        main = scene.of_population(
             self.engine, subjects, budget._replace(lines=budget.lines - spared)
         )
         less = budget._replace(lines=spared, bundles=min(budget.bundles, spared // 2))
-        tracts = scene.of_population(self.engine, sets[0].subjects, less, sets[0].among(own.drawn))
-        return own, scene.joined(own, tracts)
+        tracts = scene.of_population(self.engine, sets[0].subjects, less, sets[0].among(main.drawn))
+        return main, scene.joined(main, tracts)
 
     def add_bundles(self, image: BackgroundImage | None, measured: MeasureTables | None) -> None:
         sets = self._sets(measured)
-        own, shown = self._scene(sets)
-        filled = own.figures[scene.SIZE] > 0
+        main, shown = self._scene(sets)
+        filled = main.figures[scene.SIZE] > 0
         charts = [
-            histogram(title, own.figures[name][filled], scale)
+            histogram(title, main.figures[name][filled], scale)
             for name, (title, scale) in _CHARTS.items()
-            if name in own.figures
+            if name in main.figures
         ]
         self.parts |= {
             "charts": [chart for chart in charts if chart],
             "bundles": len(filled),
-            "hidden": len(filled) - len(own.shown),
+            "hidden": len(filled) - len(main.shown),
         }
-        self.data |= {"tracts": len(shown.shown) - len(own.shown), "regions": {}}
+        self.data |= {"tracts": len(shown.shown) - len(main.shown), "regions": {}}
         if measured or not self.alone:
             shown = self._add_numbers(shown, sets)
         shown = self.add_image(shown, image) if image else shown
@@ -258,7 +259,7 @@ def _page(
     image: BackgroundImage | None,
     measured: MeasureTables | None,
 ) -> _Page:
-    """Tables that nobody asked for do not stop the page."""
+    """Fill a page. Faulty tables that the user did not ask for give a warning, not an error."""
     if measured or not content.tables:
         return _filled(_Page(engine, content, budget), image, measured)
     try:
@@ -275,7 +276,7 @@ def rendered(
     image: BackgroundImage | None,
     measured: MeasureTables | None,
 ) -> bytes:
-    """Under the limit. Very long names can take a page past it, and it is then made with less."""
+    """Render the page, halving its budget while very long names take it past the size limit."""
     budget = SizeBudget()
     while True:
         page = _page(engine, content, budget, image, measured)

@@ -17,7 +17,7 @@ _OVERDRAW, _SPARE = 2, 20  # rows are drawn by chance, so more are drawn than ar
 
 
 class Sample(NamedTuple):
-    """Sorted by bundle. Within a subject's part of a bundle the order is random."""
+    """Sampled streamlines, sorted by bundle. Those of one subject and bundle are in random order."""
 
     lines: np.ndarray
     bundles: np.ndarray  # each one's place among the bundles that were asked for
@@ -30,18 +30,18 @@ NO_SAMPLE = Sample(np.empty((0, POINTS, 3), np.float32), *np.empty((2, 0), np.in
 def _candidates(
     store: Contents, labels: Array, span: range, plan: tuple[np.ndarray, np.ndarray]
 ) -> np.ndarray:
-    """(2, n): some rows, and their bundles."""
-    (places, chances), found = plan, [np.empty((2, 0), np.int64)]
+    """Draw rows of a span by their bundles' chances. Return (2, n): the rows and their bundles."""
+    (places, chances), blocks = plan, [np.empty((2, 0), np.int64)]
     for chunk in span:
         bundles = places[store.checked(store.rows.beside(labels, chunk), len(places) - 1)]
         rows = np.arange(len(bundles)) + chunk * store.rows.streamlines.chunk
         drawn = (bundles >= 0) & (scramble(rows) / 2.0**63 < chances[bundles])
-        found.append(np.array([rows[drawn], bundles[drawn]]))
-    return np.hstack(found)
+        blocks.append(np.array([rows[drawn], bundles[drawn]]))
+    return np.hstack(blocks)
 
 
 def of_one(engine: Engine, subject: Subject, wanted: np.ndarray, each: int) -> Sample:
-    """Up to `each` of its streamlines in each `wanted` bundle, in its store's space."""
+    """Sample up to `each` of a subject's streamlines per `wanted` bundle, in its store's space."""
     if len(wanted) == 0:
         return NO_SAMPLE
     store, sizes = subject.store(), subject.sizes()
@@ -71,7 +71,7 @@ def _in_atlas(engine: Engine, wanted: np.ndarray, each: int, subject: Subject) -
 
 
 def of_many(engine: Engine, subjects: list[Subject], wanted: np.ndarray, each: int) -> Sample:
-    """The same of each subject, in the atlas's space."""
+    """Sample up to `each` streamlines per subject and `wanted` bundle, in the atlas's space."""
     task = partial(_in_atlas, engine.within_task(), wanted, each)
     samples = engine.map("sample", task, subjects)
     lines = np.concatenate([sample.lines for sample in samples])

@@ -1,4 +1,4 @@
-"""What the page's viewer draws: the bundles, each one's figures, and samples of their streamlines."""
+"""The viewer's scene: the bundles, each one's figures, and samples of their streamlines."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -32,7 +32,7 @@ _WHOLE = {SIZE, SUBJECTS}
 
 
 class Scene(NamedTuple):
-    """Bundles are counted by label, but for those of `sample`, which index `shown`."""
+    """All that the viewer draws. Arrays are by label, but `sample.bundles` indexes `shown`."""
 
     shown: np.ndarray  # the labels on the page, by the falling total length of their streamlines
     centroids: np.ndarray  # NaN where there is none
@@ -65,7 +65,7 @@ def _largest(figures: dict[str, np.ndarray], budget: SizeBudget) -> np.ndarray:
 
 
 def _shared_out(sizes: np.ndarray, lines: int, fewest: int, most: int) -> tuple[int, int]:
-    """How many of the bundles get a sample, and how large it is at most, to stay within `lines`."""
+    """The number of bundles that get a sample, and its greatest size, to stay within `lines`."""
     each = most
     while each > fewest and np.minimum(sizes, each).sum() > lines:
         each = max(each * 9 // 10, fewest)
@@ -73,16 +73,16 @@ def _shared_out(sizes: np.ndarray, lines: int, fewest: int, most: int) -> tuple[
 
 
 def of_subject(engine: Engine, subject: Subject, budget: SizeBudget) -> Scene:
-    """In the space of its store."""
+    """The scene of one subject, in the space of its store."""
     store, sizes = subject.result, subject.sizes()
     filled, centroids, weights = np.flatnonzero(sizes), store.centroids(), store.weights()
     clusters = Clusters(store.finite(centroids[filled]), sizes[filled])
     labels = labelled.stored_labels(store, filled)
     sums = labelled.totals(engine, store.rows, labels, clusters.centroids, weights)
-    own = {LENGTH: sums.lengths / clusters.sizes, SPREAD: sums.radii / clusters.sizes}
-    own[DIAMETER] = labelled.diameters(engine, store.rows, labels, clusters)
-    own |= {} if weights is None else {"Sum of weights": sums.weights}
-    figures = {name: _scattered(values, filled, len(sizes)) for name, values in own.items()}
+    held = {LENGTH: sums.lengths / clusters.sizes, SPREAD: sums.radii / clusters.sizes}
+    held[DIAMETER] = labelled.diameters(engine, store.rows, labels, clusters)
+    held |= {} if weights is None else {"Sum of weights": sums.weights}
+    figures = {name: _scattered(values, filled, len(sizes)) for name, values in held.items()}
     figures = {SIZE: sizes} | figures | _separations(centroids)
     shown = _largest(figures, budget)
     count, each = _shared_out(sizes[shown], budget.lines - len(shown), _FEWEST_ALONE, _MOST_ALONE)
@@ -91,7 +91,7 @@ def of_subject(engine: Engine, subject: Subject, budget: SizeBudget) -> Scene:
 
 
 def _totals(subjects: list[Subject]) -> np.ndarray:
-    """(3, bundles): their streamlines, the sum of those's lengths, and the subjects that have any."""
+    """Each bundle's streamlines, summed length and number of subjects: (3, bundles)."""
     total: Any = 0
     for subject in subjects:
         sizes = subject.sizes()
@@ -100,12 +100,12 @@ def _totals(subjects: list[Subject]) -> np.ndarray:
 
 
 def some_of(subjects: list[Subject], count: int) -> list[Subject]:
-    """Misregistered subjects get up to half of the places, and the rest are spread evenly."""
-    poor = [at for at, subject in enumerate(subjects) if subject.placement()["problem"]]
+    """Choose `count` subjects: up to half misregistered ones, and the rest spread evenly."""
+    poor = [index for index, subject in enumerate(subjects) if subject.placement()["problem"]]
     poor = poor[: count // 2]
     others = np.setdiff1d(np.arange(len(subjects)), poor)
     places = np.linspace(0, len(others) - 1, min(count - len(poor), len(others))).round()
-    return [subjects[at] for at in sorted([*poor, *others[places.astype(int)]])]
+    return [subjects[index] for index in sorted([*poor, *others[places.astype(int)]])]
 
 
 def _sample_spread(sample: Sample, shown: np.ndarray, centroids: np.ndarray) -> np.ndarray:
@@ -118,7 +118,7 @@ def _sample_spread(sample: Sample, shown: np.ndarray, centroids: np.ndarray) -> 
 def of_population(
     engine: Engine, subjects: list[Subject], budget: SizeBudget, drawn: list[Subject] | None = None
 ) -> Scene:
-    """In the space of the atlas. By default, as many subjects are `drawn` as there is room for."""
+    """The scene of many subjects, in the atlas's space. By default, as many are `drawn` as fit."""
     result = subjects[0].result
     parts = [subjects[span.start : span.stop] for span in engine.spans(range(len(subjects)))]
     sizes, lengths, counts = engine.fold("totals", _totals, parts, combine=np.add)
@@ -144,11 +144,11 @@ def of_population(
 
 
 def joined(bundles: Scene, tracts: Scene) -> Scene:
-    """The tracts are numbered after the bundles, and shown before them."""
+    """Join two scenes. The tracts are numbered after the bundles, and shown before them."""
     sizes = len(bundles.centroids), len(tracts.centroids)
     figures = {
-        name: np.r_[own, tracts.figures.get(name, np.full(sizes[1], np.nan))]
-        for name, own in bundles.figures.items()
+        name: np.r_[values, tracts.figures.get(name, np.full(sizes[1], np.nan))]
+        for name, values in bundles.figures.items()
     }
     later = bundles.sample._replace(bundles=bundles.sample.bundles + len(tracts.shown))
     return Scene(
@@ -161,18 +161,18 @@ def joined(bundles: Scene, tracts: Scene) -> Scene:
 
 
 def encoded(scene: Scene, names: list[str]) -> dict[str, Any]:
-    """For `page/data.js`."""
+    """The scene, packed for `page/data.js`."""
     shown, sample = scene.shown, scene.sample
     known = is_known(scene.centroids[shown])
     points = sample.lines if len(sample.lines) else scene.centroids[shown[known]]
     points = points[:, ::5].reshape(-1, 3) if len(points) else np.zeros((1, 3))
-    own = [names[label] for label in shown.tolist()]
-    numbers = {name: number for number, name in enumerate(dict.fromkeys(own))}
+    shown_names = [names[label] for label in shown.tolist()]
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(shown_names))}
     return {
         "box": np.percentile(points, [0.2, 99.8], axis=0).tolist(),  # nearly all points
         "labels": packed(shown, "<i4"),
         "names": [clipped(name) for name in numbers],
-        "nameOf": packed(np.array([numbers[name] for name in own]), "<i4"),
+        "nameOf": packed(np.array([numbers[name] for name in shown_names]), "<i4"),
         "centroids": packed_lines(scene.centroids[shown]),
         "hasCentroid": packed(known, "u1"),
         "figures": [

@@ -1,4 +1,4 @@
-"""How much a page may hold, so that it stays under its limit whatever the size of the result."""
+"""Limits on what a page holds, which keep it small whatever the size of the result."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ MOST_BYTES = 30_000_000
 
 
 class SizeBudget(NamedTuple):
-    """With names of an ordinary length, all of these together fit the limit."""
+    """The most that a page may hold of each thing. With ordinary names, all fit `MOST_BYTES`."""
 
     bundles: int = 50_000
     lines: int = 115_000  # centroids and streamlines, at 100 bytes each

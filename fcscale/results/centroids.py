@@ -18,7 +18,7 @@ _POOLED_SUBJECTS = 200  # more would not move a mean, and each is read
 
 
 def is_known(centroids: np.ndarray) -> np.ndarray:
-    """An empty bundle's centroid is NaN."""
+    """A mask of the centroids that are finite. An empty bundle's is NaN."""
     return np.isfinite(centroids).all(axis=(1, 2))
 
 
@@ -29,26 +29,26 @@ def moved(centroids: np.ndarray, transform: Transform) -> np.ndarray:
 
 
 def _is_presegmented(result: Contents) -> bool:
-    """No atlas gave its bundles a direction."""
+    """Whether the bundles were imported ready made, so that no atlas gave them a direction."""
     return result.kind == layout.SEGMENTATION and bool(result.attrs["parameters"].get("segmented"))
 
 
 def pooled_centroids(subjects: Sequence[Subject]) -> np.ndarray:
-    """The mean of segmentations' centroids in the common space, each turned as the earlier run."""
+    """The mean of segmentations' centroids in the common space, turned to run the same way."""
     count = len(subjects[0].sizes())
     sums, weights = np.zeros((count, POINTS, 3)), np.zeros((count, 1, 1))
     for number, subject in enumerate(subjects):
         sizes = subject.sizes()[:, None, None]
         if number < _POOLED_SUBJECTS or ((sizes > 0) & (weights == 0)).any():
-            own = subject.to_common()(np.nan_to_num(subject.result.centroids()))
+            lines = subject.to_common()(np.nan_to_num(subject.result.centroids()))
             if _is_presegmented(subject.result):
-                own = reversed_where(own, runs_against(own, sums))
-            sums, weights = sums + sizes * own, weights + sizes
+                lines = reversed_where(lines, runs_against(lines, sums))
+            sums, weights = sums + sizes * lines, weights + sizes
     return (sums / np.where(weights > 0, weights, np.nan)).astype(np.float32)
 
 
 class CommonCentroids:
-    """(bundles, 21, 3) `lines` in the common space, which run as the profiles of `direction` do."""
+    """A result's (bundles, 21, 3) centroids in the common space, turned to run in `direction`."""
 
     def __init__(self, subjects: Sequence[Subject], direction: str) -> None:
         result = subjects[0].result
@@ -67,7 +67,7 @@ class CommonCentroids:
         self.in_named_space = reversed_where(named, self._backwards)
 
     def backwards(self, subject: Subject) -> np.ndarray:
-        """Which of the centroids of a subject's result run against these."""
+        """A mask of the centroids of a subject's result that run against the common ones."""
         if not _is_presegmented(subject.result):
             return self._backwards
         return runs_against(moved(subject.result.centroids(), subject.to_common()), self.lines)

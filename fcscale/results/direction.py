@@ -1,4 +1,4 @@
-"""Which way streamlines and bundles run."""
+"""The direction in which streamlines and bundles run."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ def checked_direction(given: str) -> str:
 
 
 def chords(lines: np.ndarray) -> np.ndarray:
-    """From each of the first ten points to its partner at the other end. Reversal negates them."""
+    """The vectors from each of the first ten points to its partner at the other end."""
     return lines[:, :MIDDLE:-1].astype(np.float64) - lines[:, :MIDDLE]
 
 
@@ -43,7 +43,7 @@ def midline_of(centroids: np.ndarray) -> float:
 
 
 def _starts_wrongly(first: np.ndarray, last: np.ndarray, paired: np.ndarray) -> np.ndarray:
-    """Of (n, 3) ends, whose x is measured from the midline."""
+    """A mask of the bundles whose (n, 3) ends, with x from the midline, are in the wrong order."""
     span = last - first
     axes = abs(span).argmax(axis=1)
     nearer = np.minimum(abs(first[:, _X]), abs(last[:, _X]))
@@ -53,7 +53,7 @@ def _starts_wrongly(first: np.ndarray, last: np.ndarray, paired: np.ndarray) -> 
 
 
 def _against_tract(lines: np.ndarray) -> np.ndarray:
-    """Which of a tract's bundles run against their main axis."""
+    """A mask of a tract's bundles that run against their main axis."""
     flat = chords(lines).reshape(len(lines), -1)
     axis = flat[np.square(flat).sum(axis=1).argmax()]
     for _ in range(_POWER_STEPS):
@@ -63,7 +63,7 @@ def _against_tract(lines: np.ndarray) -> np.ndarray:
 
 
 def _tracts(names: Sequence[str], known: np.ndarray) -> tuple[dict[str, list[int]], np.ndarray]:
-    """The bundles of each name, both sides under the left's; and which bundles are a right side."""
+    """The labels of each tract, both sides under the left's name, and a mask of the right sides."""
     left_of = {right: left for left, right in homologues(names).items()}
     tracts: dict[str, list[int]] = {}
     for label in np.flatnonzero(known).tolist():
@@ -75,7 +75,7 @@ def _tracts(names: Sequence[str], known: np.ndarray) -> tuple[dict[str, list[int
 def runs_backwards(
     centroids: np.ndarray, names: Sequence[str], midline_x: float | None = None
 ) -> np.ndarray:
-    """Which of (bundles, 21, 3) centroids in RAS run against the anatomical direction.
+    """A mask of the (bundles, 21, 3) centroids in RAS that run against the anatomical direction.
 
     Node 0 is at the inferior or posterior end, whichever axis parts the ends more. A bundle that
     runs mainly sideways starts medially, or on the left if it crosses the midline. The bundles of one
@@ -96,7 +96,7 @@ def runs_backwards(
 
 
 def opposed_pairs(centroids: np.ndarray, names: Sequence[str]) -> int:
-    """In how many pairs of whole tracts the left runs against the mirror image of the right."""
+    """Count the pairs of whole tracts whose left runs against the mirror image of the right."""
     uses, labels = Counter(names), {name: label for label, name in enumerate(names)}
     pairs = [pair for pair in homologues(names).items() if uses[pair[0]] == uses[pair[1]] == 1]
     left, right = ([labels[pair[side]] for pair in pairs] for side in (0, 1))

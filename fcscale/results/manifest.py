@@ -58,7 +58,7 @@ def is_cohort(folder: Location) -> bool:
 
 
 def _figure(text: str, kind: type) -> Any:
-    """A spreadsheet may have saved the table again, with a decimal comma."""
+    """Parse a number, or return None. A spreadsheet may have saved it with a decimal comma."""
     try:
         value = float(text.replace(",", ".") if kind is float else text)
     except ValueError:

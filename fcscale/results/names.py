@@ -1,4 +1,4 @@
-"""What a result's bundles are called: their anatomical names, and the identifier of each."""
+"""The names of a result's bundles: their anatomical names, and the identifier of each."""
 
 import re
 from collections import Counter
@@ -44,7 +44,7 @@ def common_names(results: Sequence[Contents]) -> list[str]:
 
 
 def _as_read(text: str) -> str | float:
-    """What a program that guesses types makes of a cell: `007` is the same tract as `7`."""
+    """A cell as a program that guesses types reads it: `007` is the same tract as `7`."""
     try:
         return float(text)
     except ValueError:
@@ -72,14 +72,16 @@ def bundle_ids(names: Sequence[str]) -> list[str]:
 
 
 def labels_by_name(result: Contents) -> dict[str, list[int]]:
-    """What an option may call bundles: an identifier, or a name, which means all that have it."""
-    found: dict[str, list[int]] = {}
+    """Map each identifier and each name that an option may use to its bundles' labels."""
+    by_name: dict[str, list[int]] = {}
     for key in _NAME_ATTRIBUTES:
         for label, name in enumerate(result.attrs.get(key) or []):
             if name:
-                found.setdefault(name, []).append(label)
-    names = bundle_names(result) if found else []
-    return {tract: [at] for at, tract in enumerate(bundle_ids(names)) if names[at]} | found
+                by_name.setdefault(name, []).append(label)
+    names = bundle_names(result) if by_name else []
+    return {
+        tract: [label] for label, tract in enumerate(bundle_ids(names)) if names[label]
+    } | by_name
 
 
 def _as_right(name: str) -> Iterator[str]:

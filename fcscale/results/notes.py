@@ -11,7 +11,7 @@ _PARTICULARS = re.compile(r"\S*[/\\0-9]\S*")  # paths, and figures
 
 
 def summarised(notes: Iterable[tuple[str, str]]) -> list[str]:
-    """From pairs of a subject and a note. Notes that differ only in paths and figures are one kind."""
+    """Summarise (subject, note) pairs. Notes that differ only in paths and figures are one kind."""
     kinds: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for subject, text in notes:
         kind = _PARTICULARS.sub("", re.sub(r"^.*?: ", "", text))
@@ -21,7 +21,7 @@ def summarised(notes: Iterable[tuple[str, str]]) -> list[str]:
         if len(texts) <= _MOST_LISTED:
             messages += [f"{some(subjects)}: {text}" for text, subjects in texts.items()]
             continue
-        subjects = list(dict.fromkeys(subject for own in texts.values() for subject in own))
+        subjects = list(dict.fromkeys(subject for names in texts.values() for subject in names))
         messages.append(
             f"{len(subjects):,} subjects ({some(subjects, 3)}), such as: {next(iter(texts))}"
         )

@@ -18,7 +18,7 @@ STUDY_SUBJECTS, STUDY_ATLAS = "subjects", "atlas.zarr"  # the parts of a study's
 
 
 def is_cohort_folder(place: Location) -> bool:
-    """Whether it has a `cohort.csv`, or else holds stores."""
+    """Whether a folder has a `cohort.csv`, or else holds stores."""
     if looks_like_store(place):
         return False
     return manifest.is_cohort(place) or (
@@ -36,7 +36,7 @@ def _stores_in(folder: Location, kinds: tuple[str, ...], known: set[str]) -> lis
 
 
 def _store_names(folder: Location, kinds: tuple[str, ...]) -> list[str]:
-    """Those that `cohort.csv` lists as done; or, in a folder without one, all stores of these kinds."""
+    """The stores that `cohort.csv` lists as done, or without that file all stores of these kinds."""
     if not manifest.is_cohort(folder):
         return _stores_in(folder, kinds, set())
     rows = manifest.read_manifest(folder)
@@ -85,12 +85,12 @@ class Result:
 
     @property
     def subject_names(self) -> list[str]:
-        """With those whose store is unreadable."""
+        """The names of all subjects, including those whose store is unreadable."""
         names = [subject.name for subject in self.subjects]
         return sorted([*names, *self.unreadable], key=store_name) if self.unreadable else names
 
     def names(self) -> list[str]:
-        """Of the bundles, which all its subjects must share."""
+        """The names of the bundles, which all subjects must share."""
         if not self.is_cohort:
             return bundle_names(self.store)
         if self.kind != layout.SEGMENTATION:
@@ -101,13 +101,13 @@ class Result:
         return common_names([subject.result for subject in self.subjects])
 
     def whole(self) -> "Result":
-        """For a caller that can leave no subject out."""
+        """Return this result, or raise the error of the first subject that is unreadable."""
         if self.unreadable:
             raise InputError(next(iter(self.unreadable.values())))
         return self
 
     def subject(self, name: str) -> Subject:
-        """That of `--subject`."""
+        """The subject that `--subject` names."""
         if name in self.unreadable:
             raise InputError(self.unreadable[name])
         if self.is_one_subject:
@@ -120,7 +120,7 @@ class Result:
         raise InputError(f"--subject {name}: {self.place} {lacks} subject. It has {others}.")
 
     def cohort_folder(self) -> Location | None:
-        """Where its subjects' stores are, which may have moved since an atlas was made."""
+        """The folder of the subjects' stores, which may have moved since an atlas was made."""
         if self.kind != layout.ATLAS:
             return self.place if self.is_cohort else None
         store = next(filter(None, map(Subject.store_if_found, self.subjects)), None)
@@ -143,7 +143,7 @@ def open_cohort(folder: Location, kinds: tuple[str, ...] = LABELLED) -> Result:
 
 
 def open_result(place: Location) -> Result:
-    """A study's folder, or its `tracts/`, stands for the bundles that its tables are of."""
+    """Open a store, atlas or cohort. A study's folder, or its `tracts/`, opens as its bundles."""
     if not manifest.is_cohort(place) and not looks_like_store(place) and place.is_dir():
         has_tables = is_study_folder(place) or (place / "subjects.csv").exists()
         if has_tables and (place / STUDY_ATLAS).exists():

@@ -65,7 +65,7 @@ class _StoredPoints:
 
 
 class Run(NamedTuple):
-    """Some of a store's streamlines."""
+    """Consecutive original streamlines of one source, with their labels and rows."""
 
     data: BatchWithData
     labels: np.ndarray
@@ -111,7 +111,8 @@ class Originals:
         onward: Transform | None = None,
         links: Sequence[Location] = (),
     ) -> "Originals":
-        """`moved_to` is the command's `--source`, or None if it has no such option."""
+        """Open a subject's sources. `moved_to` is `--source`, or None if the command has no such
+        option."""
         store = subject.store()
         sources = store.attrs["sources"]
         if moved_to and len(moved_to) != len(sources):
@@ -191,15 +192,15 @@ class Originals:
         """
         labels, row = Cursor(self.labels, 0, len(self.labels)), 0
         for part, source in enumerate(self.store.attrs["sources"]):
-            own = self.shared.of_part(part, columns) if columns else {}
+            of_part = self.shared.of_part(part, columns) if columns else {}
             if reader := self.readers[part]:
-                batches = self._reread(part, reader, list(own.values()), native)
+                batches = self._reread(part, reader, list(of_part.values()), native)
             else:
                 batches = self._stored(source, native)
             for data in batches:
                 count = len(data.batch.counts)
                 rows = np.arange(row, row := row + count)
-                yield Run(as_shared(data, columns, own), labels.take(count), rows, part)
+                yield Run(as_shared(data, columns, of_part), labels.take(count), rows, part)
 
     def __iter__(self) -> Iterator[tuple[Batch, np.ndarray]]:
         """The batches of `read()`, with their labels."""

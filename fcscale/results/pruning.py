@@ -20,7 +20,7 @@ from fcscale.store.reading import Contents
 
 
 def prune(place: Location) -> int:
-    """Return the bytes that are freed. A store whose sources are not all in place keeps its copy."""
+    """Remove the resampled streamlines if the sources are unchanged. Return the bytes freed."""
     store, checksums = Contents(place), []
     if store.pruned:
         return 0

@@ -15,9 +15,11 @@ from fcscale.store.reading import Contents
 
 @dataclass(frozen=True)
 class Subject:
-    """Its streamlines pass through three spaces: each source's native one, the store's, and the
-    common space of the atlas. The centroids are in the common space if `result` is an atlas, and
-    else in the store's.
+    """One subject's labelled streamlines, in its own store or in an atlas.
+
+    They pass through three spaces: each source's native one, the store's, and the common space of
+    the atlas. The centroids are in the common space if `result` is an atlas, and else in the
+    store's.
     """
 
     name: str
@@ -28,7 +30,7 @@ class Subject:
         return self.result.array(name, self.member["folder"] if self.member else None)
 
     def store(self) -> Contents:
-        """That of its streamlines. An atlas may have lost it, which raises `InputError`."""
+        """The store of the subject's streamlines. Raise `InputError` if an atlas has lost it."""
         return self.result.subject_store(self.member) if self.member else self.result
 
     def store_if_found(self) -> Contents | None:
@@ -69,7 +71,7 @@ class Subject:
         return None if weights is None else self.result.sums_by_label(weights)
 
     def to_store(self) -> list[Transform]:
-        """From each source's native space."""
+        """The transform from each source's native space to the store's."""
         return self._from_sources(Transform())
 
     def native_to_centroids(self) -> list[Transform]:
@@ -79,26 +81,27 @@ class Subject:
         return self._from_sources(self.to_common())
 
     def _from_sources(self, onward: Transform) -> list[Transform]:
-        """Sources that were moved alike get one object, since a subject may have thousands."""
-        store, found = self.store(), {}
+        """Each source's transform, then `onward`. Equal ones are one object, as there may be
+        thousands."""
+        store, by_key = self.store(), {}
         keys = [
             repr((source["transform"], source.get("chain"))) for source in store.attrs["sources"]
         ]
         for key, source in zip(keys, store.attrs["sources"], strict=True):
-            if key not in found:
-                found[key] = source_transform(store, source).then(onward)
-        return [found[key] for key in keys]
+            if key not in by_key:
+                by_key[key] = source_transform(store, source).then(onward)
+        return [by_key[key] for key in keys]
 
     def to_centroids(self) -> Transform:
-        """From its store's space."""
+        """The transform from the store's space to that of the centroids."""
         return subject_transform(self.result, self.member) if self.member else Transform()
 
     def to_common(self) -> Transform:
-        """From its store's space. Clusters have no common space, and stay where they are."""
+        """The transform from the store's space to the common one. Clusters stay where they are."""
         return self.to_centroids() if self.member else alignment_of(self.result)
 
     def placement(self) -> dict[str, Any]:
-        """A store of release 1.0.0 has none, and nor have clusters."""
+        """The recorded distance and problem of the registration: None for clusters, and in 1.0.0."""
         recorded = (self.member or self.result.attrs).get("placement")
         return recorded or {"distance_mm": None, "problem": None}
 
