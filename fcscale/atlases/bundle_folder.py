@@ -10,7 +10,7 @@ from fcscale.atlases.overlaps import are_copies
 from fcscale.atlases.pieces import AtlasReader, Groups, Piece
 from fcscale.atlases.threshold_tables import (
     Bundle,
-    Table,
+    ThresholdTable,
     as_table,
     matched_rows,
     may_be_table,
@@ -38,7 +38,7 @@ _ONE_BRAIN = re.compile(r"(sub|subj|subject|atlas|model)[-_ ]?[0-9]+|pop_average
 _NUMBERED = re.compile(r"[0-9]+|points|cluster_(0|[1-9][0-9]*)")
 
 
-class _Found(NamedTuple):
+class _Candidate(NamedTuple):
     """A candidate bundle: a whole file, or one of its groups."""
 
     entry: Entry
@@ -108,7 +108,7 @@ def _are_bundles(groups: Groups, count: int) -> bool:
     return named and len(groups) > 1 and any(len(rows) < count for _, rows in groups)
 
 
-def _read(atlas_reader: AtlasReader, files: list[Entry]) -> list[_Found]:
+def _read(atlas_reader: AtlasReader, files: list[Entry]) -> list[_Candidate]:
     read, count = [], 0
     for entry in files:
         lines, groups = atlas_reader.file(entry.place, count)
@@ -125,10 +125,10 @@ def _read(atlas_reader: AtlasReader, files: list[Entry]) -> list[_Found]:
             by_groups and sole and not _NUMBERED.match(sole[0])
         ):
             bundles += [
-                _Found(entry, p, True) for p in atlas_reader.divided(entry.place, lines, groups)
+                _Candidate(entry, p, True) for p in atlas_reader.divided(entry.place, lines, groups)
             ]
             continue
-        bundles.append(_Found(entry, Piece(_stem(entry), lines), False))
+        bundles.append(_Candidate(entry, Piece(_stem(entry), lines), False))
         if any(len(rows) < len(lines) for _, rows in groups):
             joined.append(entry.relative)
     if joined:
@@ -138,7 +138,7 @@ def _read(atlas_reader: AtlasReader, files: list[Entry]) -> list[_Found]:
     return bundles
 
 
-def _without_whole_brains(atlas_reader: AtlasReader, bundles: list[_Found]) -> list[_Found]:
+def _without_whole_brains(atlas_reader: AtlasReader, bundles: list[_Candidate]) -> list[_Candidate]:
     """Drop ungrouped files that are named as whole brains.
 
     The name decides, since such a file need not hold the same streamlines as the bundles.
@@ -149,7 +149,7 @@ def _without_whole_brains(atlas_reader: AtlasReader, bundles: list[_Found]) -> l
     return [one for one in bundles if one.entry in kept]
 
 
-def _named_apart(atlas_reader: AtlasReader, bundles: list[_Found]) -> list[Piece]:
+def _named_apart(atlas_reader: AtlasReader, bundles: list[_Candidate]) -> list[Piece]:
     """Prefix clashing names with their folder or file: left/AF.trk and right/AF.trk are two bundles."""
     namesakes = defaultdict(list)
     for one in bundles:
@@ -175,7 +175,9 @@ def _named_apart(atlas_reader: AtlasReader, bundles: list[_Found]) -> list[Piece
     return pieces
 
 
-def _configured(atlas_reader: AtlasReader, config: Location, bundles: list[_Found]) -> list[_Found]:
+def _configured(
+    atlas_reader: AtlasReader, config: Location, bundles: list[_Candidate]
+) -> list[_Candidate]:
     rows, others = read_config(config, {alias for one in bundles for alias in one.aliases()})
     if not rows:
         atlas_reader.leave_out("it names none of the bundles", [config.name])
@@ -214,7 +216,7 @@ def _files_of_rows(rows: list[Stated], files: list[Entry]) -> dict[str, list[Ent
     return named
 
 
-def _listed(atlas_reader: AtlasReader, info: Location, files: list[Entry]) -> list[_Found]:
+def _listed(atlas_reader: AtlasReader, info: Location, files: list[Entry]) -> list[_Candidate]:
     """The bundles that `atlas_info.txt` lists, in its order. A row names a file, or else a group."""
     rows = read_info(info)
     named = _files_of_rows(rows, files)
@@ -230,7 +232,7 @@ def _listed(atlas_reader: AtlasReader, info: Location, files: list[Entry]) -> li
         for entry in named[row.name]:
             lines: np.ndarray = atlas_reader.file(entry.place, count)[0]
             count += len(lines)
-            row_files.append(_Found(entry, Piece(row.name, lines), False))
+            row_files.append(_Candidate(entry, Piece(row.name, lines), False))
         if not row_files:
             raise InputError(
                 f"{info}: line {row.line} lists {row.name}, but there is no atlas_{row.name}.bundles, "
@@ -255,7 +257,7 @@ def _thresholds_file(folder: Location, others: list[Entry]) -> Location | None:
     return names[0].place if len(names) == 1 else None
 
 
-def _tables(folder: Location, others: list[Entry]) -> list[Table]:
+def _tables(folder: Location, others: list[Entry]) -> list[ThresholdTable]:
     """The tables of thresholds in a folder, or beside it if it is called `bundles` and has none."""
     tables = list(filter(None, map(as_table, others)))
     if tables or folder.name != "bundles" or folder.is_url:
@@ -265,8 +267,8 @@ def _tables(folder: Location, others: list[Entry]) -> list[Table]:
 
 
 def _by_tables(
-    atlas_reader: AtlasReader, tables: list[Table], bundles: list[_Found]
-) -> tuple[list[_Found], list[Location]]:
+    atlas_reader: AtlasReader, tables: list[ThresholdTable], bundles: list[_Candidate]
+) -> tuple[list[_Candidate], list[Location]]:
     """Give the bundles their thresholds from `tables`. Also return the tables' files that were used."""
     stated = thresholds_for([Bundle(one.entry.below, one.piece.name) for one in bundles], tables)
     if stated.used:
@@ -283,7 +285,7 @@ def _by_tables(
     return bundles, [entry.place for entry in stated.used]
 
 
-def _lists_files(table: Table, files: list[Entry]) -> bool:
+def _lists_files(table: ThresholdTable, files: list[Entry]) -> bool:
     """Whether a table selects the bundles, as phybers' does, or only gives them thresholds."""
     if table.entry.place.name != INFO:
         return False
@@ -303,7 +305,7 @@ def folder_pieces(
     others = [entry for entry in listing if not entry.is_tractogram]
     table = table or _thresholds_file(folder, others)
     is_json = table is not None and table.name.lower().endswith(".json")
-    chosen = [Table(Entry((), table), read_info(table))] if table and not is_json else []
+    chosen = [ThresholdTable(Entry((), table), read_info(table))] if table and not is_json else []
     if table and chosen and _lists_files(chosen[0], files):
         _report_unread(atlas_reader, others, [table])
         return _named_apart(atlas_reader, _listed(atlas_reader, table, files))

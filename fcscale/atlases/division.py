@@ -10,7 +10,7 @@ from dask.delayed import Delayed
 from fcscale.atlases.groupwise import Population
 from fcscale.atlases.labelling import Tallies, label_span, write_bundles
 from fcscale.atlases.naming import Naming
-from fcscale.atlases.partition import Sample, partitioned, pull_per_weight
+from fcscale.atlases.partition import WeightedShapes, partitioned, pull_per_weight
 from fcscale.atlases.rules import ByShape
 from fcscale.atlases.subject import AtlasSubject
 from fcscale.compute.engine import Engine, add_each
@@ -54,7 +54,7 @@ def _partitioned(
 ) -> np.ndarray:
     shapes, weights = (np.concatenate(column) for column in zip(*panel, strict=True))
     owners = np.repeat(np.arange(len(panel)), [len(subject_shapes) for subject_shapes, _ in panel])
-    return partitioned(Sample(shapes, weights, owners, len(panel)), count, reach_mm, seed)
+    return partitioned(WeightedShapes(shapes, weights, owners, len(panel)), count, reach_mm, seed)
 
 
 def _pulls(reach_mm: float, member: AtlasSubject, centres: np.ndarray) -> np.ndarray:

@@ -74,18 +74,18 @@ class Population(NamedTuple):
     def parts(self) -> list[int]:
         return [i for i, member in enumerate(self.members) if member.partial]
 
-    def at(self, chosen: list[int]) -> list[AtlasSubject]:
+    def select(self, chosen: list[int]) -> list[AtlasSubject]:
         return [self.members[i] for i in chosen]
 
     def in_order(self, fewest: int = FEWEST) -> list[AtlasSubject]:
-        return self.at(self.by_content(fewest))
+        return self.select(self.by_content(fewest))
 
     def _registered(self, engine: Engine, chosen: list[int]) -> tuple[list[np.ndarray], Delayed]:
         """Some subjects' affines into the mean of their spaces, and the task of their template."""
         summaries = [self.summaries[i] for i in chosen]
         middle = np.median([summary.radius for summary in summaries])
         ranks = [(-summary.landmarks, abs(summary.radius - middle)) for summary in summaries]
-        loaders = [member.landmarks for member in self.at(chosen)]
+        loaders = [member.landmarks for member in self.select(chosen)]
         with engine.evened(len(loaders)) as evened:
             matrices = alignment.register_group(evened, loaders, ranks.index(min(ranks)))
         return matrices, engine.task("template", partial(alignment.template_of, loaders, matrices))
@@ -100,7 +100,7 @@ class Population(NamedTuple):
         if not suspects:
             return []
         template = self._registered(engine, trusted[:_REFERENCE_SUBJECTS])[1]
-        verdicts = engine.map("align", _is_partial, self.at(suspects), template)
+        verdicts = engine.map("align", _is_partial, self.select(suspects), template)
         return [i for i, is_partial in zip(suspects, verdicts, strict=True) if is_partial]
 
     def affines(self, engine: Engine) -> list[np.ndarray]:
@@ -110,13 +110,13 @@ class Population(NamedTuple):
         if len(able) < 2:
             return [matrices, is_partial]
         matrices[able], template = self._registered(engine, able)
-        jobs = list(zip(range(len(able)), self.at(able), matrices[able], strict=True))
+        jobs = list(zip(range(len(able)), self.select(able), matrices[able], strict=True))
         doubted = engine.map("coverage", _may_be_partial, jobs, template)
         if parts := self._partial_among(engine, able, doubted):
             is_partial[parts] = True
             whole = [i for i in able if not is_partial[i]]
             matrices[whole], template = self._registered(engine, whole)
-            matrices[parts] = engine.map("align", _part_matrix, self.at(parts), template)
+            matrices[parts] = engine.map("align", _part_matrix, self.select(parts), template)
         return [matrices, is_partial]
 
     def aligned(self, matrices: np.ndarray, is_partial: np.ndarray) -> "Population":
@@ -127,7 +127,7 @@ class Population(NamedTuple):
     def deformations(self, engine: Engine) -> list[np.ndarray]:
         """The packed lattice and each subject's knots, as arrays for a checkpoint and for `warped`."""
         whole, parts = (
-            [m.landmarks for m in self.at(some)] for some in (self.by_content(), self.parts())
+            [m.landmarks for m in self.select(some)] for some in (self.by_content(), self.parts())
         )
         with engine.evened(len(whole)) as evened:
             lattice, knots = warping.warp_group(evened, whole, parts)
@@ -190,7 +190,7 @@ def _pooled(members: list[AtlasSubject]) -> Template:
 
 def _placement(job: tuple[int, AtlasSubject], pooled: Template, anchor: np.ndarray) -> Placement:
     owner, member = job
-    lines = member.own_centroids(slice(0, LANDMARKS))
+    lines = member.native_centroids(slice(0, LANDMARKS))
     return assess_placement(
         lines, member.transform(), pooled.without(owner)[0], anchor, member.partial
     )

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from fcscale.atlases.loading import Atlas
+from fcscale.hemispheres import homologues, side_of
 from fcscale.kernels.streamlines.geometry import MIDDLE
-from fcscale.results.names import SIDE
 
 _AXES_UNSTATED = ("bundles", "vtk", "vtp", "memory")  # formats that are not RAS by definition
 
@@ -17,15 +17,10 @@ _AXES_UNSTATED = ("bundles", "vtk", "vtp", "memory")  # formats that are not RAS
 def _left_lies_right(atlas: Atlas) -> bool:
     """Whether most pairs of left and right bundles have the left one at the greater x."""
     counts = np.bincount(atlas.bundles, minlength=len(atlas.names))
-    places = np.bincount(atlas.bundles, atlas.lines[:, MIDDLE, 0], len(counts)) / np.maximum(
-        counts, 1
-    )
-    sides: dict[str, dict[str, float]] = {"l": {}, "r": {}}
-    for name, count, x in zip(atlas.names, counts, places, strict=True):
-        if count and (side_word := SIDE.search(name)):
-            sides[side_word[0][0].lower()][SIDE.sub("", name)] = x
-    left, right = sides["l"], sides["r"]
-    return sum(np.sign(left[pair] - right[pair]) for pair in left.keys() & right.keys()) > 0
+    sums = np.bincount(atlas.bundles, atlas.lines[:, MIDDLE, 0], len(counts))
+    x = {atlas.names[label]: sums[label] / counts[label] for label in np.flatnonzero(counts)}
+    pairs = homologues(x).items()
+    return sum(np.sign(x[left] - x[right]) for left, right in pairs if side_of(left)) > 0
 
 
 def reversed_by(atlas: Atlas) -> str | None:

@@ -31,14 +31,16 @@ _STRICTNESS = 16  # a bundle that a tenth of the subjects lack counts as a fifth
 _HALF_APART = 0.8  # standard deviations from a normal distribution's mean to that of its half
 
 
-class Sample(NamedTuple):
+class WeightedShapes(NamedTuple):
     shapes: np.ndarray  # (n, 15)
     weights: np.ndarray  # (n,), whose sum is 1 for each subject
     owners: np.ndarray  # (n,): the subjects, numbered from 0
     subjects: int
 
-    def rows(self, chosen: np.ndarray) -> "Sample":
-        return Sample(self.shapes[chosen], self.weights[chosen], self.owners[chosen], self.subjects)
+    def rows(self, chosen: np.ndarray) -> "WeightedShapes":
+        return WeightedShapes(
+            self.shapes[chosen], self.weights[chosen], self.owners[chosen], self.subjects
+        )
 
     def drawn(self, count: int, seed: int) -> np.ndarray:
         """Draw `count` shapes, with chances that follow their weights."""
@@ -77,7 +79,7 @@ def _apart(shapes: np.ndarray, reach_mm: float) -> np.ndarray:
 class _Partition:
     """One round of k-means: a sample assigned to centres, and the centres moved to their means."""
 
-    def __init__(self, sample: Sample, centres: np.ndarray, reach_mm: float) -> None:
+    def __init__(self, sample: WeightedShapes, centres: np.ndarray, reach_mm: float) -> None:
         matches = rms.nearest(rms.build(centres), sample.shapes, reach_mm)[0]
         kept = matches >= 0
         self.count, self.subjects, self.reach_mm = len(centres), sample.subjects, reach_mm
@@ -173,7 +175,7 @@ class _Partition:
         return centres
 
 
-def partitioned(sample: Sample, count: int, reach_mm: float, seed: int) -> np.ndarray:
+def partitioned(sample: WeightedShapes, count: int, reach_mm: float, seed: int) -> np.ndarray:
     """Find up to `count` centres. Shapes beyond `reach_mm` of every centre are ignored."""
     centres = sample.drawn(count, seed)
     for trade in range(_TRADES + 1):

@@ -30,14 +30,14 @@ class AtlasSubject:
     def transform(self) -> Transform:
         return Transform.of(self.matrix, self.deformation and self.deformation.field())
 
-    def own_centroids(self, rows: slice) -> np.ndarray:
+    def native_centroids(self, rows: slice) -> np.ndarray:
         """Some of the subject's centroids, in its store's space. The largest clusters come first."""
         array = self.store.array("centroids")
         return self.store.finite(array.read(slice(rows.start, min(rows.stop, len(array)))))
 
     def centroids(self, rows: slice) -> np.ndarray:
         """Some of the subject's centroids, in the atlas's space."""
-        return self.transform()(self.own_centroids(rows))
+        return self.transform()(self.native_centroids(rows))
 
     def landmarks(self) -> np.ndarray:
         return self.centroids(slice(0, LANDMARKS))

@@ -12,8 +12,8 @@ from fcscale import limits
 from fcscale.atlases.thresholds import Stated, read_info
 from fcscale.errors import InputError
 from fcscale.formats.folders import Entry
+from fcscale.hemispheres import side_of
 from fcscale.progress import some
-from fcscale.results.names import SIDE
 
 TEXT = (".txt", ".csv", ".tsv")
 _SAYS_THRESHOLDS = re.compile(r"info|thr", re.I)
@@ -26,15 +26,9 @@ class Bundle(NamedTuple):
     name: str
 
 
-class Table(NamedTuple):
+class ThresholdTable(NamedTuple):
     entry: Entry
     rows: list[Stated]
-
-
-def _side(*words: str) -> str | None:
-    """`l` or `r`, if the words name exactly one hemisphere."""
-    sides = {side_word[0].lower() for word in words for side_word in SIDE.findall(word)}
-    return sides.pop() if len(sides) == 1 else None
 
 
 def _are_thresholds(name: str, rows: list[Stated]) -> bool:
@@ -45,7 +39,7 @@ def _are_thresholds(name: str, rows: list[Stated]) -> bool:
     return all(row.counted for row in rows) or bool(_SAYS_THRESHOLDS.search(name))
 
 
-def as_table(entry: Entry) -> Table | None:
+def as_table(entry: Entry) -> ThresholdTable | None:
     """A file's rows, if they have the form of thresholds."""
     file = entry.place
     if not file.name.lower().endswith(TEXT) or file.size() > limits.SMALL_FILE_BYTES:
@@ -54,7 +48,7 @@ def as_table(entry: Entry) -> Table | None:
         rows = read_info(file)
     except (InputError, OSError):
         return None
-    return Table(entry, rows) if _are_thresholds(file.name, rows) else None
+    return ThresholdTable(entry, rows) if _are_thresholds(file.name, rows) else None
 
 
 def may_be_table(entry: Entry) -> bool:
@@ -63,23 +57,20 @@ def may_be_table(entry: Entry) -> bool:
     return name.lower().endswith(TEXT) and bool(_SAYS_THRESHOLDS.search(name))
 
 
-def matched_rows(table: Table, bundles: list[Bundle]) -> dict[int, tuple[float, Stated]]:
+def matched_rows(table: ThresholdTable, bundles: list[Bundle]) -> dict[int, tuple[float, Stated]]:
     """Map the index of each bundle that a table names to the table's fit and the bundle's row.
 
     The fit is the share of the table's rows that name a bundle under the same prefix.
     """
-    rows, side = (
-        {row.name: row for row in table.rows},
-        _side(*table.entry.below, table.entry.place.name),
-    )
-    below = table.entry.below
+    rows, below = {row.name: row for row in table.rows}, table.entry.below
+    side = side_of(*below, table.entry.place.name)
     inside = [index for index, one in enumerate(bundles) if one.folders[: len(below)] == below]
     by_prefix: dict[str, dict[int, Stated]] = defaultdict(dict)
     for index in inside or range(len(bundles)):
         folders, name = bundles[index]
         for end in _PREFIX_END.finditer(name):
             prefix, row = name[: end.start()], rows.get(name[end.start() :])
-            if row and (side is None or _side(*folders, prefix) in (None, side)):
+            if row and (side is None or side_of(*folders, prefix) in (None, side)):
                 by_prefix[prefix][index] = row
     most = max(map(len, by_prefix.values()), default=0)
     matched: dict[int, tuple[float, Stated]] = {}
@@ -96,7 +87,7 @@ class Thresholds(NamedTuple):
     notes: list[str]
 
 
-def thresholds_for(bundles: list[Bundle], tables: list[Table]) -> Thresholds:
+def thresholds_for(bundles: list[Bundle], tables: list[ThresholdTable]) -> Thresholds:
     """Each bundle's threshold. Where several tables name a bundle, the best-fitting table holds."""
     offers: dict[int, list[tuple[float, float]]] = defaultdict(list)
     used, notes = [], []

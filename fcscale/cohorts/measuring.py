@@ -17,7 +17,7 @@ from fcscale.progress import log
 from fcscale.results.centroids import CommonCentroids
 from fcscale.results.direction import ANATOMICAL, opposed_pairs
 from fcscale.results.opening import Result
-from fcscale.results.subject import Subject
+from fcscale.results.subject import LabelledSubject
 from fcscale.spaces.stored import HCP1065, to_hcp1065
 from fcscale.spaces.transform import Transform
 from fcscale.tractometry import files
@@ -107,7 +107,7 @@ def _region_source(
 
 def _inputs(
     name: str,
-    subjects: tuple[Subject, ...],
+    subjects: tuple[LabelledSubject, ...],
     details: Details,
     templates: Templates,
     problem: str | None,

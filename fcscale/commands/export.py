@@ -20,7 +20,7 @@ from fcscale.results import manifest
 from fcscale.results.centroids import CommonCentroids
 from fcscale.results.direction import CENTROID, checked_direction, reversed_where
 from fcscale.results.opening import Result, open_result
-from fcscale.results.subject import Subject
+from fcscale.results.subject import LabelledSubject
 from fcscale.store import layout
 
 
@@ -63,7 +63,7 @@ def _check_whole_cohort(result: Result, asked: dict[str, Location]) -> None:
     result.whole().names()
 
 
-def _cores(result: Result, subject: Subject, direction: str) -> np.ndarray:
+def _cores(result: Result, subject: LabelledSubject, direction: str) -> np.ndarray:
     """The subject's centroids, running as its profiles do."""
     others = [
         s
@@ -77,7 +77,11 @@ def _cores(result: Result, subject: Subject, direction: str) -> np.ndarray:
 
 
 def _write_table(
-    job: Exporter, result: Result, subjects: list[Subject], resources: Resources, file: Location
+    job: Exporter,
+    result: Result,
+    subjects: list[LabelledSubject],
+    resources: Resources,
+    file: Location,
 ) -> None:
     space = job.space
     if result.kind == layout.ATLAS or (result.is_cohort and result.kind == layout.SEGMENTATION):

@@ -19,7 +19,7 @@ from fcscale.reports.rendering import PageContent, rendered
 from fcscale.results import manifest
 from fcscale.results.names import common_names
 from fcscale.results.opening import is_cohort_folder, is_study_folder, open_result
-from fcscale.results.subject import Subject, members_of
+from fcscale.results.subject import LabelledSubject, members_of
 from fcscale.store import layout
 from fcscale.store.names import name_of_store
 from fcscale.store.reading import Contents
@@ -34,7 +34,7 @@ class ReportResult(TypedDict):
 def _of_store(store: Contents) -> PageContent:
     title = store.place.name
     if store.kind != layout.ATLAS:
-        return PageContent(title, store.kind, [Subject(name_of_store(title), store)])
+        return PageContent(title, store.kind, [LabelledSubject(name_of_store(title), store)])
     subjects = members_of(store)
     return PageContent(title, store.kind, subjects, population.rows_of(subjects))
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from fcscale.errors import InputError
 from fcscale.formats.tractograms.base import Grid
-from fcscale.results.subject import Subject
+from fcscale.results.subject import LabelledSubject
 from fcscale.spaces.stored import alignment_of
 from fcscale.spaces.transform import Transform
 from fcscale.store import layout
@@ -15,7 +15,7 @@ from fcscale.store.reading import Contents
 @dataclass
 class ExportSpace:
     store: Contents  # that has the centroids
-    chosen: Subject | None  # None for a whole atlas
+    chosen: LabelledSubject | None  # None for a whole atlas
     native: bool
     aligned: bool
 
@@ -29,7 +29,7 @@ class ExportSpace:
             )
 
     @property
-    def subject(self) -> Subject:
+    def subject(self) -> LabelledSubject:
         if self.chosen is None:
             raise InputError(
                 f"{self.store.place}: is an atlas. Say whose streamlines with --subject."

@@ -11,7 +11,7 @@ from fcscale.kernels.streamlines.geometry import LAST, MIDDLE
 from fcscale.methods.labelled import Labels, stored_labels, totals
 from fcscale.places.location import Location
 from fcscale.results.names import bundle_names, is_named
-from fcscale.results.subject import Subject
+from fcscale.results.subject import LabelledSubject
 from fcscale.spaces.transform import Transform
 from fcscale.store.reading import Contents
 
@@ -63,7 +63,7 @@ def write_cluster_table(
     write_csv(file, list(columns), zip(*columns.values(), strict=True))
 
 
-def write_study_table(subjects: list[Subject], chosen: np.ndarray, file: Location) -> None:
+def write_study_table(subjects: list[LabelledSubject], chosen: np.ndarray, file: Location) -> None:
     """A row for each subject and bundle, also where the subject lacks the bundle."""
     bundles = {"bundle": chosen.tolist()} | _name_column(subjects[0].result, chosen)
     weighted = any(subject.is_weighted for subject in subjects)

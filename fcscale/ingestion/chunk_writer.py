@@ -11,7 +11,7 @@ from fcscale.errors import InputError
 from fcscale.formats.tractograms.base import Batch
 from fcscale.kernels.streamlines.resample import resample
 from fcscale.places.location import Location
-from fcscale.spaces.coverage import Coverage
+from fcscale.spaces.coverage import CountingMover
 from fcscale.spaces.transform import Transform
 from fcscale.store import layout
 from fcscale.store.arrays import Appender
@@ -48,7 +48,7 @@ class ChunkWriter:
         self._chunk, self._transform = chunk, transform
         self._open: dict[int, _OpenChunk] = {}
         self._lock = threading.Lock()
-        self.coverage = Coverage(transform).counts
+        self.coverage = CountingMover(transform).counts
 
     def _slots(self, first: int, count: int) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """For each chunk that these rows touch: which of them, and the buffers to fill."""
@@ -76,7 +76,7 @@ class ChunkWriter:
         # A batch's array also holds separators and other tasks' points, which must not be counted.
         own, coverage = (
             Batch.packed(batch.laid_out(0, 0)[0], batch.counts),
-            Coverage(self._transform),
+            CountingMover(self._transform),
         )
         moved = coverage.move(own.points)
         with self._lock:

@@ -138,10 +138,10 @@ class Source:
         """Signs that its transform was read in the wrong convention or direction."""
         if not self.transform_files:
             return []
-        from fcscale.spaces.files.chaining import Registration
+        from fcscale.spaces.files.chaining import GivenTransform
 
         grids = [part.grid if isinstance(part, Reader) else None for part in self.parts]
-        return self.transform.doubts(grids) if isinstance(self.transform, Registration) else []
+        return self.transform.doubts(grids) if isinstance(self.transform, GivenTransform) else []
 
     def identity(self) -> dict[str, Any]:
         """All that decides what is ingested."""

@@ -9,12 +9,12 @@ from fcscale.reports.measures import MeasureTables
 from fcscale.results.centroids import CommonCentroids
 from fcscale.results.direction import CENTROID, reversed_where
 from fcscale.results.names import bundle_names
-from fcscale.results.subject import Subject
+from fcscale.results.subject import LabelledSubject
 
 
 @dataclass
 class BundleSet:
-    subjects: list[Subject]
+    subjects: list[LabelledSubject]
     measured: MeasureTables | None = None
     first: int = 0  # the page's number for its first bundle; the sets are numbered in one run
 
@@ -22,11 +22,11 @@ class BundleSet:
     def names(self) -> list[str]:
         return bundle_names(self.subjects[0].result)
 
-    def own(self, labels: np.ndarray) -> np.ndarray:
+    def local_labels(self, labels: np.ndarray) -> np.ndarray:
         """Select the page's labels that belong to this set, and give them the set's own numbers."""
         return labels[(labels >= self.first) & (labels < self.first + len(self.names))] - self.first
 
-    def among(self, subjects: list[Subject]) -> list[Subject]:
+    def among(self, subjects: list[LabelledSubject]) -> list[LabelledSubject]:
         """Look up these subjects in this set, by name."""
         by_name = {subject.name: subject for subject in self.subjects}
         return [by_name[subject.name] for subject in subjects]

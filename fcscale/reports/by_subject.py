@@ -14,7 +14,7 @@ from fcscale.reports.measures import MeasureTables
 from fcscale.reports.packing import clipped, packed_rows
 from fcscale.reports.scene import LENGTH, SIZE, Scene, some_of
 from fcscale.reports.size_budget import SizeBudget
-from fcscale.results.subject import Subject
+from fcscale.results.subject import LabelledSubject
 
 _MOST_NODES, _FEWEST_NODES = 100, 25
 _FEWEST_SINGLED = 4
@@ -22,7 +22,7 @@ _ROW_BYTES = 8  # of a packed row, besides its codes
 Layers = dict[str, np.ndarray]  # each (bundles, subjects)
 
 
-def _own_layers(labels: np.ndarray, subjects: list[Subject]) -> np.ndarray:
+def _own_layers(labels: np.ndarray, subjects: list[LabelledSubject]) -> np.ndarray:
     return np.array([[s.sizes()[labels], s.length_sums()[labels]] for s in subjects])
 
 
@@ -34,7 +34,7 @@ def heat_labels(
     return scene.shown[: budget.heat_bytes // (layers * (subjects + _ROW_BYTES))]
 
 
-def stored_layers(engine: Engine, subjects: list[Subject], labels: np.ndarray) -> Layers:
+def stored_layers(engine: Engine, subjects: list[LabelledSubject], labels: np.ndarray) -> Layers:
     parts = [subjects[span.start : span.stop] for span in engine.spans(range(len(subjects)))]
     sums = np.concatenate(engine.map("heat map", partial(_own_layers, labels), parts))
     sizes = np.where(sums[:, 0] > 0, sums[:, 0], np.nan).T
@@ -59,7 +59,9 @@ def measured_layers(
     return layers, [name for name, lacks in zip(subjects, lacking, strict=True) if lacks]
 
 
-def encoded_layers(layers: Layers, subjects: list[Subject], budget: SizeBudget) -> dict[str, Any]:
+def encoded_layers(
+    layers: Layers, subjects: list[LabelledSubject], budget: SizeBudget
+) -> dict[str, Any]:
     bundles = len(layers[SIZE])
     width = (
         2 if len(layers) * bundles * (2 * len(subjects) + _ROW_BYTES) <= budget.heat_bytes else 1
@@ -94,16 +96,16 @@ def encoded_profiles(
     # A subject alone may have another name in the tables than its store has now.
     own_names = [subject.name for subject in singled] if summaries else subjects
     parts = [
-        singles.measured.profiles(
-            subjects, own_names, singles.names, singles.own(labels), numbers_of(kept, count)[:-1]
+        one.measured.profiles(
+            subjects, own_names, one.names, one.local_labels(labels), numbers_of(kept, count)[:-1]
         )
-        for singles in sets
-        if singles.measured
+        for one in sets
+        if one.measured
     ]
     joined = [np.concatenate(each, axis=1) for each in zip(*parts, strict=True)]
     maps = []
-    for name, arrays, means, deviations in zip(measured.maps, *joined, strict=True):
-        rows = np.concatenate([arrays, np.stack([means, deviations], 1)[:, :summaries]], axis=1)
+    for name, singles, means, deviations in zip(measured.maps, *joined, strict=True):
+        rows = np.concatenate([singles, np.stack([means, deviations], 1)[:, :summaries]], axis=1)
         if summaries:  # send mean + deviation, which packs in the range of the other rows
             rows[:, -1] += means
         flat = rows.reshape(len(labels), rows.shape[1] * nodes)

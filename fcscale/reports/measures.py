@@ -18,7 +18,7 @@ MOST_MAPS = 8
 
 
 class Profiles(NamedTuple):
-    own: np.ndarray  # (maps, bundles, subjects, nodes)
+    singles: np.ndarray  # (maps, bundles, subjects, nodes), of the subjects that are singled out
     means: np.ndarray  # (maps, bundles, nodes), over all subjects
     deviations: np.ndarray
 
@@ -132,13 +132,8 @@ class MeasureTables:
         """The number of nodes in a profile, from the small table of positions if there is one."""
         table = self._optional(files.NODE_POSITIONS) or self.nodes
         blocks = table.blocks([], ["nodeID"])
-        return (
-            max(
-                (int(table.indices(block, "nodeID", limits.NODES).max()) for block in blocks),
-                default=-1,
-            )
-            + 1
-        )
+        lasts = (int(table.indices(block, "nodeID", limits.NODES).max()) for block in blocks)
+        return max(lasts, default=-1) + 1
 
     def profiles(
         self,

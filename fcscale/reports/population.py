@@ -8,14 +8,14 @@ from fcscale.places.location import Location
 from fcscale.reports.packing import clipped
 from fcscale.reports.quality import Quality
 from fcscale.results import manifest
-from fcscale.results.subject import Subject
+from fcscale.results.subject import LabelledSubject
 from fcscale.store import layout
 from fcscale.store.names import STORE_ENDING
 from fcscale.store.reading import LABELLED, Contents
 from fcscale.tractometry.quality.flags import REGISTRATION, far_off
 
 
-def atlas_of(folder: Location, done: list[Subject]) -> Contents | None:
+def atlas_of(folder: Location, done: list[LabelledSubject]) -> Contents | None:
     """Find an atlas of exactly these stores, in or beside the folder. Of several, take the fullest."""
     jobs = sorted(subject.result.attrs["job"] for subject in done)
     stores, atlases = {subject.result.place.name for subject in done}, []
@@ -28,21 +28,23 @@ def atlas_of(folder: Location, done: list[Subject]) -> Contents | None:
     return max(atlases, key=lambda atlas: atlas.attrs["kept"], default=None)
 
 
-def opened(folder: Location, rows: list[manifest.Row]) -> tuple[list[Subject], list[manifest.Row]]:
+def opened(
+    folder: Location, rows: list[manifest.Row]
+) -> tuple[list[LabelledSubject], list[manifest.Row]]:
     """Open the finished subjects. Also return the rows, with any lost store marked as failed."""
     subjects, checked = [], []
     for row in rows:
         try:
             if row["status"] == manifest.DONE:
                 store = Contents(folder / row["store"], *LABELLED)
-                subjects.append(Subject(row["subject"], store))
+                subjects.append(LabelledSubject(row["subject"], store))
             checked.append(row)
         except InputError as error:
             checked.append(row | {"status": manifest.FAILED, "error": str(error)})
     return subjects, checked
 
 
-def rows_of(subjects: list[Subject]) -> list[manifest.Row]:
+def rows_of(subjects: list[LabelledSubject]) -> list[manifest.Row]:
     """Rows like those of `cohort.csv` for an atlas's subjects, since it has no such table."""
     rows, whole = [], True
     for subject in subjects:
@@ -55,7 +57,7 @@ def rows_of(subjects: list[Subject]) -> list[manifest.Row]:
     return manifest.with_outlier_flags(rows) if whole else rows
 
 
-def with_all(rows: list[manifest.Row], subjects: list[Subject]) -> list[manifest.Row]:
+def with_all(rows: list[manifest.Row], subjects: list[LabelledSubject]) -> list[manifest.Row]:
     """Match a cohort's rows to its atlas: mark subjects that it left out, and add missing ones."""
     known, within = {row["subject"] for row in rows}, {subject.name for subject in subjects}
     left_out = {"status": "left out", "error": "It is not in the atlas."}
@@ -66,7 +68,9 @@ def with_all(rows: list[manifest.Row], subjects: list[Subject]) -> list[manifest
     return rows + rows_of([subject for subject in subjects if subject.name not in known])
 
 
-def with_placements(rows: list[manifest.Row], subjects: list[Subject]) -> list[manifest.Row]:
+def with_placements(
+    rows: list[manifest.Row], subjects: list[LabelledSubject]
+) -> list[manifest.Row]:
     """Add `distance_mm`, and as `problem` what is wrong with where the subject lies."""
     placements = {subject.name: subject.placement() for subject in subjects}
     distances = [placed["distance_mm"] for placed in placements.values()]
@@ -100,7 +104,7 @@ def listed(rows: list[manifest.Row], most: int) -> list[manifest.Row]:
     return [rows[index] for index in sorted(sorted(range(len(rows)), key=is_plain)[:most])]
 
 
-def table(rows: list[manifest.Row], subjects: list[Subject]) -> list[manifest.Row]:
+def table(rows: list[manifest.Row], subjects: list[LabelledSubject]) -> list[manifest.Row]:
     """Add how many of the bundles each subject has, the share of its streamlines in them, and a note."""
     figures = {}
     for subject in subjects:

@@ -23,7 +23,7 @@ from fcscale.reports.templates import templates
 from fcscale.results import manifest
 from fcscale.results.direction import reversed_where
 from fcscale.results.names import bundle_ids
-from fcscale.results.subject import Subject
+from fcscale.results.subject import LabelledSubject
 from fcscale.store import layout
 from fcscale.tractometry import files
 
@@ -47,11 +47,11 @@ class PageContent:
 
     title: str
     kind: str
-    subjects: list[Subject]  # that have the same bundles
+    subjects: list[LabelledSubject]  # that have the same bundles
     rows: list[manifest.Row] | None = None  # of the table of subjects, unless there is one store
     origin: str | None = None  # a sentence on where the bundles are from
     tables: Location | None = None  # a folder that holds its measures, unless they are outdated
-    tracts: list[Subject] | None = None  # the same subjects, in a study's whole tracts
+    tracts: list[LabelledSubject] | None = None  # the same subjects, in a study's whole tracts
 
 
 class _Page:
@@ -93,7 +93,7 @@ class _Page:
         result = subjects[0].result
         attributes, steps = result.attrs, [result]
         if result.kind == layout.ATLAS:
-            first = next(filter(None, map(Subject.store_if_found, subjects)), None)
+            first = next(filter(None, map(LabelledSubject.store_if_found, subjects)), None)
             self.parts["each"] = first and first.attrs
             steps = [first, result] if first else steps
         elif self.alone:
@@ -109,7 +109,9 @@ class _Page:
             "sources": [Location.of(path).name for path in paths if path],
             "methods": methods(*steps),
         }
-        if any(store and store.pruned for store in map(Subject.store_if_found, subjects[:1])):
+        if any(
+            store and store.pruned for store in map(LabelledSubject.store_if_found, subjects[:1])
+        ):
             self.warnings.append(
                 "The study is pruned, so bundles are drawn by their centroids. Run it again without "
                 "--prune to see their streamlines."
@@ -141,7 +143,7 @@ class _Page:
             self.warnings.append(f"{bundles.measured.folder}: has no measures of {some(lacking)}.")
         return layers | more
 
-    def _names(self, subjects: list[Subject], measured: MeasureTables) -> list[str]:
+    def _names(self, subjects: list[LabelledSubject], measured: MeasureTables) -> list[str]:
         """The subjects' names in the tables. A single store may have been renamed since."""
         theirs = measured.subjects() if self.alone else ()
         return list(theirs) if len(theirs) == 1 else [subject.name for subject in subjects]
@@ -151,7 +153,7 @@ class _Page:
         profiles."""
         measured = sets[-1].measured
         labels = by_subject.heat_labels(shown, len(self.listed), measured, self.budget)
-        parts = [self._layers(one, one.own(labels)) for one in sets]
+        parts = [self._layers(one, one.local_labels(labels)) for one in sets]
         layers = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         self.data["heat"] = by_subject.encoded_layers(layers, self.listed, self.budget)
         if measured is None:
@@ -230,7 +232,9 @@ class _Page:
         self.data |= scene.encoded(shown, names)
         rows = enumerate(shown.shown.tolist())
         self.data["ids"] = {
-            row: clipped(ids[at]) for row, at in rows if names[at] and ids[at] != names[at]
+            row: clipped(ids[label])
+            for row, label in rows
+            if names[label] and ids[label] != names[label]
         }
 
     def text(self) -> bytes:

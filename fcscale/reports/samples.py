@@ -9,14 +9,14 @@ from fcscale.compute.engine import Engine
 from fcscale.kernels.streamlines.geometry import POINTS
 from fcscale.kernels.streamlines.hashing import scramble
 from fcscale.methods.labelled import numbers_of
-from fcscale.results.subject import Subject
+from fcscale.results.subject import LabelledSubject
 from fcscale.store.arrays import Array
 from fcscale.store.reading import Contents
 
 _OVERDRAW, _SPARE = 2, 20  # rows are drawn by chance, so more are drawn than are needed
 
 
-class Sample(NamedTuple):
+class DrawnLines(NamedTuple):
     """Sampled streamlines, sorted by bundle. Those of one subject and bundle are in random order."""
 
     lines: np.ndarray
@@ -24,7 +24,7 @@ class Sample(NamedTuple):
     subjects: np.ndarray  # and among the subjects
 
 
-NO_SAMPLE = Sample(np.empty((0, POINTS, 3), np.float32), *np.empty((2, 0), np.int64))
+NO_SAMPLE = DrawnLines(np.empty((0, POINTS, 3), np.float32), *np.empty((2, 0), np.int64))
 
 
 def _candidates(
@@ -40,7 +40,7 @@ def _candidates(
     return np.hstack(blocks)
 
 
-def of_one(engine: Engine, subject: Subject, wanted: np.ndarray, each: int) -> Sample:
+def of_one(engine: Engine, subject: LabelledSubject, wanted: np.ndarray, each: int) -> DrawnLines:
     """Sample up to `each` of a subject's streamlines per `wanted` bundle, in its store's space."""
     if len(wanted) == 0:
         return NO_SAMPLE
@@ -59,10 +59,12 @@ def of_one(engine: Engine, subject: Subject, wanted: np.ndarray, each: int) -> S
     parts = np.array_split(rising, len(spans))
     lines = np.concatenate(engine.map("sample", store.rows.streamlines.take, parts))
     lines = lines[np.searchsorted(rising, rows[order])]
-    return Sample(lines, bundles[order], np.zeros(len(order), np.int64))
+    return DrawnLines(lines, bundles[order], np.zeros(len(order), np.int64))
 
 
-def _in_atlas(engine: Engine, wanted: np.ndarray, each: int, subject: Subject) -> Sample:
+def _in_atlas(
+    engine: Engine, wanted: np.ndarray, each: int, subject: LabelledSubject
+) -> DrawnLines:
     store = subject.store_if_found()
     if not store or store.pruned:  # the bundles can be shown without it, by their centroids
         return NO_SAMPLE
@@ -70,7 +72,9 @@ def _in_atlas(engine: Engine, wanted: np.ndarray, each: int, subject: Subject) -
     return sample._replace(lines=subject.to_common()(sample.lines))
 
 
-def of_many(engine: Engine, subjects: list[Subject], wanted: np.ndarray, each: int) -> Sample:
+def of_many(
+    engine: Engine, subjects: list[LabelledSubject], wanted: np.ndarray, each: int
+) -> DrawnLines:
     """Sample up to `each` streamlines per subject and `wanted` bundle, in the atlas's space."""
     task = partial(_in_atlas, engine.within_task(), wanted, each)
     samples = engine.map("sample", task, subjects)
@@ -80,4 +84,4 @@ def of_many(engine: Engine, subjects: list[Subject], wanted: np.ndarray, each: i
     # Subjects take turns, so that the start of a bundle's sample is fair to all.
     turns = [np.arange(len(s.bundles)) - np.searchsorted(s.bundles, s.bundles) for s in samples]
     order = np.lexsort((np.concatenate(turns), bundles))
-    return Sample(lines[order], bundles[order], owners[order])
+    return DrawnLines(lines[order], bundles[order], owners[order])

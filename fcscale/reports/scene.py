@@ -7,15 +7,16 @@ import numpy as np
 
 from fcscale.compute.engine import Engine
 from fcscale.evaluation.quality import nearest_others
+from fcscale.hemispheres import homologues
 from fcscale.kernels.clustering.tallies import Clusters
 from fcscale.kernels.streamlines.geometry import match_references, planar
 from fcscale.methods import labelled
 from fcscale.reports import samples
 from fcscale.reports.packing import clipped, packed, packed_lines
-from fcscale.reports.samples import Sample
+from fcscale.reports.samples import DrawnLines
 from fcscale.reports.size_budget import SizeBudget
 from fcscale.results.centroids import is_known, moved, pooled_centroids
-from fcscale.results.subject import Subject
+from fcscale.results.subject import LabelledSubject
 from fcscale.spaces.transform import Transform
 from fcscale.store import layout
 
@@ -37,8 +38,8 @@ class Scene(NamedTuple):
     shown: np.ndarray  # the labels on the page, by the falling total length of their streamlines
     centroids: np.ndarray  # NaN where there is none
     figures: dict[str, np.ndarray]
-    sample: Sample
-    drawn: list[Subject]  # the subjects of the sample
+    sample: DrawnLines
+    drawn: list[LabelledSubject]  # the subjects of the sample
 
     def moved(self, transform: Transform) -> "Scene":
         sample = self.sample._replace(lines=transform(self.sample.lines))
@@ -72,7 +73,7 @@ def _shared_out(sizes: np.ndarray, lines: int, fewest: int, most: int) -> tuple[
     return int(np.searchsorted(np.minimum(sizes, each).cumsum(), lines, "right")), each
 
 
-def of_subject(engine: Engine, subject: Subject, budget: SizeBudget) -> Scene:
+def of_subject(engine: Engine, subject: LabelledSubject, budget: SizeBudget) -> Scene:
     """The scene of one subject, in the space of its store."""
     store, sizes = subject.result, subject.sizes()
     filled, centroids, weights = np.flatnonzero(sizes), store.centroids(), store.weights()
@@ -90,7 +91,7 @@ def of_subject(engine: Engine, subject: Subject, budget: SizeBudget) -> Scene:
     return Scene(shown, centroids, figures, sample, [subject])
 
 
-def _totals(subjects: list[Subject]) -> np.ndarray:
+def _totals(subjects: list[LabelledSubject]) -> np.ndarray:
     """Each bundle's streamlines, summed length and number of subjects: (3, bundles)."""
     total: Any = 0
     for subject in subjects:
@@ -99,7 +100,7 @@ def _totals(subjects: list[Subject]) -> np.ndarray:
     return total
 
 
-def some_of(subjects: list[Subject], count: int) -> list[Subject]:
+def some_of(subjects: list[LabelledSubject], count: int) -> list[LabelledSubject]:
     """Choose `count` subjects: up to half misregistered ones, and the rest spread evenly."""
     poor = [index for index, subject in enumerate(subjects) if subject.placement()["problem"]]
     poor = poor[: count // 2]
@@ -108,7 +109,7 @@ def some_of(subjects: list[Subject], count: int) -> list[Subject]:
     return [subjects[index] for index in sorted([*poor, *others[places.astype(int)]])]
 
 
-def _sample_spread(sample: Sample, shown: np.ndarray, centroids: np.ndarray) -> np.ndarray:
+def _sample_spread(sample: DrawnLines, shown: np.ndarray, centroids: np.ndarray) -> np.ndarray:
     labels, references = shown[sample.bundles].astype(np.int32), planar(np.nan_to_num(centroids))
     radii = match_references(sample.lines, labels, references)[1]
     counts = np.bincount(labels, minlength=len(centroids))
@@ -116,7 +117,10 @@ def _sample_spread(sample: Sample, shown: np.ndarray, centroids: np.ndarray) -> 
 
 
 def of_population(
-    engine: Engine, subjects: list[Subject], budget: SizeBudget, drawn: list[Subject] | None = None
+    engine: Engine,
+    subjects: list[LabelledSubject],
+    budget: SizeBudget,
+    drawn: list[LabelledSubject] | None = None,
 ) -> Scene:
     """The scene of many subjects, in the atlas's space. By default, as many are `drawn` as fit."""
     result = subjects[0].result
@@ -155,7 +159,7 @@ def joined(bundles: Scene, tracts: Scene) -> Scene:
         np.r_[tracts.shown + sizes[0], bundles.shown],
         np.concatenate([bundles.centroids, tracts.centroids]),
         figures,
-        Sample(*map(np.concatenate, zip(tracts.sample, later, strict=True))),
+        DrawnLines(*map(np.concatenate, zip(tracts.sample, later, strict=True))),
         bundles.drawn,
     )
 
@@ -168,11 +172,13 @@ def encoded(scene: Scene, names: list[str]) -> dict[str, Any]:
     points = points[:, ::5].reshape(-1, 3) if len(points) else np.zeros((1, 3))
     shown_names = [names[label] for label in shown.tolist()]
     numbers = {name: number for number, name in enumerate(dict.fromkeys(shown_names))}
+    left_of = {right: left for left, right in homologues(numbers).items()}
     return {
         "box": np.percentile(points, [0.2, 99.8], axis=0).tolist(),  # nearly all points
         "labels": packed(shown, "<i4"),
         "names": [clipped(name) for name in numbers],
         "nameOf": packed(np.array([numbers[name] for name in shown_names]), "<i4"),
+        "tractOf": packed(np.array([numbers[left_of.get(name, name)] for name in numbers]), "<i4"),
         "centroids": packed_lines(scene.centroids[shown]),
         "hasCentroid": packed(known, "u1"),
         "figures": [

@@ -7,7 +7,7 @@ import numpy as np
 from fcscale.kernels.streamlines.geometry import POINTS
 from fcscale.results.direction import ANATOMICAL, reversed_where, runs_against, runs_backwards
 from fcscale.results.names import bundle_names
-from fcscale.results.subject import Subject
+from fcscale.results.subject import LabelledSubject
 from fcscale.spaces.stored import to_hcp1065, to_named
 from fcscale.spaces.transform import Transform
 from fcscale.store import layout
@@ -33,7 +33,7 @@ def _is_presegmented(result: Contents) -> bool:
     return result.kind == layout.SEGMENTATION and bool(result.attrs["parameters"].get("segmented"))
 
 
-def pooled_centroids(subjects: Sequence[Subject]) -> np.ndarray:
+def pooled_centroids(subjects: Sequence[LabelledSubject]) -> np.ndarray:
     """The mean of segmentations' centroids in the common space, turned to run the same way."""
     count = len(subjects[0].sizes())
     sums, weights = np.zeros((count, POINTS, 3)), np.zeros((count, 1, 1))
@@ -50,7 +50,7 @@ def pooled_centroids(subjects: Sequence[Subject]) -> np.ndarray:
 class CommonCentroids:
     """A result's (bundles, 21, 3) centroids in the common space, turned to run in `direction`."""
 
-    def __init__(self, subjects: Sequence[Subject], direction: str) -> None:
+    def __init__(self, subjects: Sequence[LabelledSubject], direction: str) -> None:
         result = subjects[0].result
         if result.kind != layout.SEGMENTATION:
             lines = result.centroids()
@@ -66,7 +66,7 @@ class CommonCentroids:
         self.lines = reversed_where(lines, self._backwards)
         self.in_named_space = reversed_where(named, self._backwards)
 
-    def backwards(self, subject: Subject) -> np.ndarray:
+    def backwards(self, subject: LabelledSubject) -> np.ndarray:
         """A mask of the centroids of a subject's result that run against the common ones."""
         if not _is_presegmented(subject.result):
             return self._backwards

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from fcscale import limits
+from fcscale.hemispheres import homologues
 from fcscale.kernels.streamlines.geometry import MIDDLE
-from fcscale.results.names import homologues
 
 CENTROID, ANATOMICAL = "centroid", "anatomical"
 _CROSSING = 0.05  # of the distance between the ends: an end that is nearer lies on the midline

@@ -1,8 +1,7 @@
 """The names of a result's bundles: their anatomical names, and the identifier of each."""
 
-import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from fcscale.errors import InputError
 from fcscale.store.metadata import damaged
@@ -11,10 +10,6 @@ from fcscale.store.reading import Contents
 _NAME_ATTRIBUTES = ("anatomy", "names")  # a segmentation by a study's atlas has both
 # pandas reads these as no value.
 _MISSING = {"na", "n/a", "#na", "#n/a", "#n/a n/a", "<na>", "nan", "-nan", "null", "none"}
-# A mark that surely tells a side. `homologues` takes any, since it has the other name as proof.
-SIDE = re.compile(r"(?i:left|right)|(?<![A-Za-z])(?i:[lr]h?)(?![A-Za-z])|(?<=[a-z])[LR]H?(?![a-z])")
-_SIDES = {"left": "right", "Left": "Right", "LEFT": "RIGHT", "lr": "rl", "L": "R", "l": "r"}
-_LEFT = re.compile("|".join(_SIDES))
 
 
 def is_named(result: Contents) -> bool:
@@ -82,15 +77,3 @@ def labels_by_name(result: Contents) -> dict[str, list[int]]:
     return {
         tract: [label] for label, tract in enumerate(bundle_ids(names)) if names[label]
     } | by_name
-
-
-def _as_right(name: str) -> Iterator[str]:
-    for side in reversed(list(_LEFT.finditer(name))):
-        yield name[: side.start()] + _SIDES[side[0]] + name[side.end() :]
-
-
-def homologues(names: Sequence[str]) -> dict[str, str]:
-    """For the name of a left tract, that of the right: the same but for one mark of the side."""
-    known = set(names)
-    pairs = {name: next(filter(known.__contains__, _as_right(name)), "") for name in sorted(known)}
-    return {left: right for left, right in pairs.items() if right}

@@ -8,7 +8,7 @@ from fcscale.places.location import Location
 from fcscale.progress import log, some
 from fcscale.results import manifest
 from fcscale.results.names import bundle_names, common_names
-from fcscale.results.subject import Subject, members_of
+from fcscale.results.subject import LabelledSubject, members_of
 from fcscale.store import layout
 from fcscale.store.metadata import read_group
 from fcscale.store.names import STORE_ENDING, name_of_store, store_name
@@ -70,7 +70,7 @@ def finished_places(folder: Location, kinds: tuple[str, ...]) -> list[tuple[str,
 @dataclass(frozen=True)
 class Result:
     place: Location
-    subjects: list[Subject]
+    subjects: list[LabelledSubject]
     store: Contents  # the atlas, or the first subject's
     is_cohort: bool = False
     unreadable: dict[str, str] = field(default_factory=dict)  # why, by the subject's name
@@ -106,7 +106,7 @@ class Result:
             raise InputError(next(iter(self.unreadable.values())))
         return self
 
-    def subject(self, name: str) -> Subject:
+    def subject(self, name: str) -> LabelledSubject:
         """The subject that `--subject` names."""
         if name in self.unreadable:
             raise InputError(self.unreadable[name])
@@ -123,7 +123,7 @@ class Result:
         """The folder of the subjects' stores, which may have moved since an atlas was made."""
         if self.kind != layout.ATLAS:
             return self.place if self.is_cohort else None
-        store = next(filter(None, map(Subject.store_if_found, self.subjects)), None)
+        store = next(filter(None, map(LabelledSubject.store_if_found, self.subjects)), None)
         return store.place.parent if store else None
 
 
@@ -132,7 +132,7 @@ def open_cohort(folder: Location, kinds: tuple[str, ...] = LABELLED) -> Result:
     for name, place in finished_places(folder, kinds):
         try:
             bundle_names(store := Contents(place, *kinds))
-            subjects.append(Subject(name, store))
+            subjects.append(LabelledSubject(name, store))
         except InputError as error:
             unreadable[name] = str(error)
     if not subjects:
@@ -155,4 +155,4 @@ def open_result(place: Location) -> Result:
     store = Contents(place, *WITH_CENTROIDS)
     if store.kind == layout.ATLAS:
         return Result(place, members_of(store), store)
-    return Result(place, [Subject(name_of_store(place.name), store)], store)
+    return Result(place, [LabelledSubject(name_of_store(place.name), store)], store)

@@ -17,7 +17,7 @@ from fcscale.kernels.streamlines.geometry import POINTS
 from fcscale.kernels.streamlines.resample import resampled_runs
 from fcscale.places.location import HIDDEN, MISSING, Location
 from fcscale.results.columns import SharedColumns, as_shared
-from fcscale.results.subject import Subject
+from fcscale.results.subject import LabelledSubject
 from fcscale.spaces.stored import source_transform
 from fcscale.spaces.transform import Transform
 from fcscale.store import layout
@@ -106,7 +106,7 @@ class Originals:
     @classmethod
     def open(
         cls,
-        subject: Subject,
+        subject: LabelledSubject,
         moved_to: Sequence[Location] | None = None,
         onward: Transform | None = None,
         links: Sequence[Location] = (),

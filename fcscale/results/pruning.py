@@ -13,7 +13,7 @@ from fcscale.kernels.streamlines.geometry import POINTS
 from fcscale.kernels.streamlines.resample import resampled_runs
 from fcscale.places.location import Location
 from fcscale.results.originals import Originals
-from fcscale.results.subject import Subject
+from fcscale.results.subject import LabelledSubject
 from fcscale.store import layout, pruned
 from fcscale.store.arrays import Appender
 from fcscale.store.reading import Contents
@@ -25,7 +25,7 @@ def prune(place: Location) -> int:
     if store.pruned:
         return 0
     try:
-        if not Originals.open(Subject(place.name, store)).are_unchanged():
+        if not Originals.open(LabelledSubject(place.name, store)).are_unchanged():
             return 0
     except InputError:
         return 0
@@ -44,7 +44,9 @@ def restore(place: Location, links: list[Location]) -> None:
     store = Contents(place)
     if not store.pruned:
         return
-    originals = replace(Originals.open(Subject(place.name, store), links=links), verify=True)
+    originals = replace(
+        Originals.open(LabelledSubject(place.name, store), links=links), verify=True
+    )
     array = layout.new_array(place, "streamlines", len(store.rows), store.rows.lengths.chunk)
     appender = Appender(array)
     for run in originals.read():

@@ -14,7 +14,7 @@ from fcscale.store.reading import Contents
 
 
 @dataclass(frozen=True)
-class Subject:
+class LabelledSubject:
     """One subject's labelled streamlines, in its own store or in an atlas.
 
     They pass through three spaces: each source's native one, the store's, and the common space of
@@ -106,5 +106,5 @@ class Subject:
         return recorded or {"distance_mm": None, "problem": None}
 
 
-def members_of(atlas: Contents) -> list[Subject]:
-    return [Subject(member["name"], atlas, member) for member in atlas.attrs["subjects"]]
+def members_of(atlas: Contents) -> list[LabelledSubject]:
+    return [LabelledSubject(member["name"], atlas, member) for member in atlas.attrs["subjects"]]

@@ -15,7 +15,7 @@ import numpy as np
 from fcscale.kernels.streamlines.resample import transformed
 from fcscale.spaces import alignment
 from fcscale.spaces.alignment import FEWEST, Cloud, Effort
-from fcscale.spaces.poses import Overlay, Side
+from fcscale.spaces.poses import PoseSearch, ShapeSet
 
 # A hull has a face across each of these 98 directions.
 _NORMALS = np.array([way for way in product(range(-2, 3), repeat=3) if np.gcd.reduce(way) == 1])
@@ -95,7 +95,7 @@ def _starts(moving: np.ndarray, fixed: np.ndarray, ordinary: np.ndarray) -> Iter
                 yield alignment.affine_of(scale * turn, turn.T @ middle, target + shift)
 
 
-class _Pair(NamedTuple):
+class _PartFit(NamedTuple):
     moving: Cloud
     fixed: Cloud
 
@@ -126,8 +126,8 @@ class _Pair(NamedTuple):
 
     def misfit_if_turned(self) -> float:
         """The misfit under the best other choice of axes: a turned whole brain may seem partial."""
-        moving, target = Side(self.moving.lines), Side(self.fixed.lines)
-        pose = Overlay(moving, target).turned(target.radius / moving.radius)[1]
+        moving, target = ShapeSet(self.moving.lines), ShapeSet(self.fixed.lines)
+        pose = PoseSearch(moving, target).turned(target.radius / moving.radius)[1]
         if min(pose.turn[1, 1], pose.turn[2, 2]) > np.sqrt(0.5):  # a mirror image fits as well
             return np.inf
         turned = transformed(self.moving.lines, alignment.affine_of(pose.turn))
@@ -145,14 +145,14 @@ def may_be_partial(moving: np.ndarray, fixed: np.ndarray, ordinary: np.ndarray) 
 
 def register_part(moving: np.ndarray, fixed: np.ndarray) -> np.ndarray:
     """The 4×4 affine that takes (n, 21, 3) streamlines of a partial brain to their place in a whole."""
-    return _Pair(Cloud.of(moving), Cloud.of(fixed)).best(alignment.register(moving, fixed))
+    return _PartFit(Cloud.of(moving), Cloud.of(fixed)).best(alignment.register(moving, fixed))
 
 
 def register_any(moving: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, bool]:
     """The affine, and whether the brain is partial. A whole one gets that of `alignment.register`."""
     ordinary = alignment.register(moving, fixed)
     if may_be_partial(moving, fixed, ordinary):
-        pair = _Pair(Cloud.of(moving), Cloud.of(fixed))
+        pair = _PartFit(Cloud.of(moving), Cloud.of(fixed))
         matrix = pair.best(ordinary)
         misfit = pair.misfit(matrix)
         if (

@@ -6,7 +6,7 @@ import numpy as np
 
 from fcscale.spaces.alignment import FEWEST, stretch_of
 from fcscale.spaces.partial import covered
-from fcscale.spaces.poses import Overlay, Pose, Side
+from fcscale.spaces.poses import Pose, PoseSearch, ShapeSet
 from fcscale.spaces.transform import Transform
 
 # A move explains a poor fit if it leaves under this share of the distance. Real brains that lie
@@ -24,7 +24,7 @@ _STRETCH_OF_PART = 1.6  # whose thin side is less well determined
 
 
 class Placement(NamedTuple):
-    distance_mm: float | None = None  # see `Overlay.distance`
+    distance_mm: float | None = None  # see `PoseSearch.distance`
     problem: str | None = None
     turned: bool = False  # the problem is its axes
     partial: bool = False  # it was registered as a partial brain, which is no problem in itself
@@ -35,8 +35,8 @@ class Placement(NamedTuple):
         return figures | {"partial": True} if self.partial else figures
 
 
-def _is_part(overlay: Overlay) -> bool:
-    return not _PART < overlay.own.radius / overlay.target.radius < 1 / _PART
+def _is_part(search: PoseSearch) -> bool:
+    return not _PART < search.moving.radius / search.target.radius < 1 / _PART
 
 
 def _reversal(turn: np.ndarray) -> str | None:
@@ -54,31 +54,31 @@ def _reversal(turn: np.ndarray) -> str | None:
     return "is mirrored left to right" if x else None
 
 
-def _size_ratio(overlay: Overlay) -> float:
+def _size_ratio(search: PoseSearch) -> float:
     """The target's size over the subject's, if both radius and streamline span differ clearly; else
     1."""
-    moving, target = overlay.own, overlay.target
+    moving, target = search.moving, search.target
     ratios = target.radius / moving.radius, target.span / moving.span
     differs = min(ratios) > _SAME_SIZE or max(ratios) < 1 / _SAME_SIZE
     return ratios[0] if differs else 1.0
 
 
-def _best_turn(overlay: Overlay, fitted: Pose) -> np.ndarray:
+def _best_turn(search: PoseSearch, fitted: Pose) -> np.ndarray:
     """The fitted pose's turn, or a reversal or exchange of axes if that fits far better."""
-    well, distance = _WELL * overlay.target.radius, overlay.distance(fitted)
+    well, distance = _WELL * search.target.radius, search.distance(fitted)
     if distance < well:
         return fitted.turn
-    scale = _size_ratio(overlay)
-    part = _is_part(overlay) and scale == 1
-    turned, pose = overlay.reversed() if part else overlay.turned(scale)
+    scale = _size_ratio(search)
+    part = _is_part(search) and scale == 1
+    turned, pose = search.reversed() if part else search.turned(scale)
     leaves = _PART_LEAVES if part else _TURN_LEAVES
     if turned >= leaves * distance:
         return fitted.turn
-    upright = min(overlay.upright(scale)[0], distance)
+    upright = min(search.upright(scale)[0], distance)
     return pose.turn if turned < leaves * upright and upright >= well else fitted.turn
 
 
-def _orientation_problem(lines: np.ndarray, transform: Transform, target: Side) -> str | None:
+def _orientation_problem(lines: np.ndarray, transform: Transform, target: ShapeSet) -> str | None:
     """Describe wrong axes, judging by only the registration's rotation, shift and mean scale.
 
     An affine squeezes a brain that is the wrong way round until it half fits, which would hide that.
@@ -87,9 +87,9 @@ def _orientation_problem(lines: np.ndarray, transform: Transform, target: Side) 
     linear, shift = transform.affine[:3, :3], transform.affine[:3, 3]
     left, stretches, right = np.linalg.svd(linear)
     turn, scale = left @ right, np.cbrt(stretches.prod())
-    moving = Side(lines * np.float32(scale))
+    moving = ShapeSet(lines * np.float32(scale))
     pose = Pose(turn, shift + (linear / scale - turn) @ moving.centre)
-    if (reversal := _reversal(_best_turn(Overlay(moving, target), pose))) is None:
+    if (reversal := _reversal(_best_turn(PoseSearch(moving, target), pose))) is None:
         return None
     return (
         f"it {reversal}. No fit can tell left from right, so --align does not correct that. Give its "
@@ -97,11 +97,11 @@ def _orientation_problem(lines: np.ndarray, transform: Transform, target: Side) 
     )
 
 
-def _size_problem(overlay: Overlay, distance: float) -> str | None:
-    scale = _size_ratio(overlay)
-    if scale == 1 or overlay.upright(scale)[0] > _TURN_LEAVES * max(distance, distance * scale):
+def _size_problem(search: PoseSearch, distance: float) -> str | None:
+    scale = _size_ratio(search)
+    if scale == 1 or search.upright(scale)[0] > _TURN_LEAVES * max(distance, distance * scale):
         return None
-    if distance < _POOR * min(overlay.own.radius, overlay.target.radius):
+    if distance < _POOR * min(search.moving.radius, search.target.radius):
         return None
     return (
         f"it is {1 / scale:.2g} times the size. It may be another species' brain, or not be in "
@@ -109,10 +109,10 @@ def _size_problem(overlay: Overlay, distance: float) -> str | None:
     )
 
 
-def _shift_problem(overlay: Overlay, distance: float) -> str | None:
-    fitted, pose = overlay.upright()
-    leaves, travel = _PART_LEAVES if _is_part(overlay) else _SHIFT_LEAVES, overlay.travel(pose)
-    if fitted >= leaves * distance or travel < _SHIFTED * overlay.target.radius:
+def _shift_problem(search: PoseSearch, distance: float) -> str | None:
+    fitted, pose = search.upright()
+    leaves, travel = _PART_LEAVES if _is_part(search) else _SHIFT_LEAVES, search.travel(pose)
+    if fitted >= leaves * distance or travel < _SHIFTED * search.target.radius:
         return None
     degrees = np.degrees(np.arccos(np.clip((np.trace(pose.turn) - 1) / 2, -1, 1)))
     turned = f", turned by {degrees:.0f}°" if degrees >= 10 else ""
@@ -143,19 +143,19 @@ def assess_placement(
     """
     if min(len(lines), len(target)) < FEWEST:
         return Placement()
-    moved, whole = transform(lines), Side(target)
+    moved, whole = transform(lines), ShapeSet(target)
     if is_partial and anchor is not None:
         anchor = covered(moved, anchor)
-    overlay = Overlay(Side(moved), Side(covered(moved, target)) if is_partial else whole)
-    distance = overlay.distance()
+    search = PoseSearch(ShapeSet(moved), ShapeSet(covered(moved, target)) if is_partial else whole)
+    distance = search.distance()
     if problem := _orientation_problem(
-        lines, transform, overlay.target if anchor is None else Side(anchor)
+        lines, transform, search.target if anchor is None else ShapeSet(anchor)
     ):
         return Placement(distance, problem, True, is_partial)
     if transform:
         problem = _stretch_problem(transform, is_partial)
-    elif distance > _WELL * min(overlay.own.radius, whole.radius):
-        problem = _size_problem(overlay, distance) or _shift_problem(overlay, distance)
+    elif distance > _WELL * min(search.moving.radius, whole.radius):
+        problem = _size_problem(search, distance) or _shift_problem(search, distance)
     if problem is None and distance > _POOR * whole.radius:
         advice = "Check that it is a whole brain" + ("" if transform else ", and add --align")
         problem = (

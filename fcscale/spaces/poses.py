@@ -42,7 +42,7 @@ class Pose(NamedTuple):
 IDENTITY = Pose(np.eye(3), np.zeros(3))
 
 
-class Side:
+class ShapeSet:
     """The moving or the target streamlines as indexed shapes. Any start must be a fair sample."""
 
     def __init__(self, lines: np.ndarray) -> None:
@@ -68,21 +68,21 @@ class _Matches(NamedTuple):
         return float(min(np.median(self.forth), np.median(self.back)))
 
 
-class Overlay:
-    def __init__(self, moving: Side, target: Side) -> None:
-        self.own, self.target = moving, target
+class PoseSearch:
+    def __init__(self, moving: ShapeSet, target: ShapeSet) -> None:
+        self.moving, self.target = moving, target
 
     def _matches(self, pose: Pose, count: int) -> _Matches:
-        moving, target = self.own.queries(count), self.target.queries(count)
+        moving, target = self.moving.queries(count), self.target.queries(count)
         there, forth = rms.nearest(self.target.index, pose(moving))
-        here, back = rms.nearest(self.own.index, pose.inverse()(target))
+        here, back = rms.nearest(self.moving.index, pose.inverse()(target))
         return _Matches(there, forth, here, back * pose.scale)
 
     def _pairs(self, matches: _Matches, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The moving shapes, and the target's shapes that they pair with."""
-        here = rms.turned_shapes(self.own.shapes[index_of(matches.here)], matches.here)
+        here = rms.turned_shapes(self.moving.shapes[index_of(matches.here)], matches.here)
         there = rms.turned_shapes(self.target.shapes[index_of(matches.there)], matches.there)
-        return np.r_[self.own.queries(count), here], np.r_[there, self.target.queries(count)]
+        return np.r_[self.moving.queries(count), here], np.r_[there, self.target.queries(count)]
 
     def distance(self, pose: Pose = IDENTITY, count: int = _INDEXED) -> float:
         """The median distance to the other side's nearest streamline, from the side where it is less.
@@ -109,7 +109,7 @@ class Overlay:
         return pose
 
     def centred(self, turn: np.ndarray, scale: float = 1.0) -> Pose:
-        return Pose(turn, self.target.centre - scale * turn @ self.own.centre, scale)
+        return Pose(turn, self.target.centre - scale * turn @ self.moving.centre, scale)
 
     def best(self, starts: list[Pose]) -> tuple[float, Pose]:
         """The least distance that a fit from any of `starts` reaches, and its pose."""
@@ -131,5 +131,5 @@ class Overlay:
 
     def travel(self, pose: Pose) -> float:
         """The root-mean-square distance by which a pose moves the moving side's points."""
-        moves = pose(self.own.shapes) - self.own.shapes
+        moves = pose(self.moving.shapes) - self.moving.shapes
         return float(np.sqrt(np.square(moves).sum(axis=1).mean()))

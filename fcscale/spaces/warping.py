@@ -34,15 +34,15 @@ def _weights(distances: np.ndarray, typical: float) -> np.ndarray:
     return 1 / np.square(1 + np.square(distances.astype(np.float64) / typical)) / len(distances)
 
 
-class _Pair:
+class _WarpFit:
     def __init__(self, lattice: Lattice, moving: np.ndarray, target: np.ndarray) -> None:
-        self.lattice, self.own, self.at = lattice, moving, lattice.in_voxels(moving)
+        self.lattice, self.moving, self.voxels = lattice, moving, lattice.in_voxels(moving)
         self.target = np.require(target, np.float32, ["C", "A", "W"])
         self.shapes = rms.shapes_of(target)
         self.index = rms.build(self.shapes)
 
     def _springs(self, knots: np.ndarray) -> np.ndarray:
-        moved = self.lattice.field(knots)(self.own)
+        moved = self.lattice.field(knots)(self.moving)
         shapes = rms.shapes_of(moved)
         there, forth = rms.nearest(self.index, shapes)
         here, back = rms.nearest(rms.build(shapes), self.shapes[:_QUERIES])
@@ -50,7 +50,7 @@ class _Pair:
         typical = float(min(np.median(forth), np.median(back))) + self.lattice.voxel_mm / 50
         weights = np.r_[_weights(forth, typical), _weights(back, typical)]
         pairs = both_ways(np.arange(len(there)), there, np.arange(len(here)), here, weights)
-        return self.lattice.springs(self.at, moved, self.target, pairs, _ALONG)
+        return self.lattice.springs(self.voxels, moved, self.target, pairs, _ALONG)
 
     def stage(self, knots: np.ndarray, stiffness: float) -> np.ndarray:
         for _ in range(_ROUNDS):
@@ -59,7 +59,7 @@ class _Pair:
 
 
 def _fitted(lattice: Lattice, moving: np.ndarray, fixed: np.ndarray, alike: bool) -> np.ndarray:
-    pair, knots = _Pair(lattice, moving, fixed), lattice.at_rest()
+    pair, knots = _WarpFit(lattice, moving, fixed), lattice.at_rest()
     for stiffness in _STIFFNESS if alike else _STIFFNESS_TO_TRACTS:
         knots = pair.stage(knots, stiffness)
     return lattice.unfolded(knots)
@@ -86,13 +86,13 @@ class Deformation(NamedTuple):
         return self.lattice.field(self.knots)
 
 
-class _Subject(NamedTuple):
+class _WarpJob(NamedTuple):
     number: int
     load: Landmarks
     deformation: Deformation
 
 
-def _template(subjects: Sequence[_Subject]) -> Template:
+def _template(subjects: Sequence[_WarpJob]) -> Template:
     each = -(-_TEMPLATE // len(subjects))
     return Template.of([subject.deformation.field()(subject.load()[:each]) for subject in subjects])
 
@@ -102,9 +102,9 @@ def _lattice(subjects: Sequence[Landmarks]) -> Lattice:
     return Lattice.over(np.concatenate([load()[:each].copy() for load in subjects]))
 
 
-def _to_others(stiffness: float, subject: _Subject, template: Template) -> np.ndarray:
+def _to_others(stiffness: float, subject: _WarpJob, template: Template) -> np.ndarray:
     (others, share), (lattice, knots) = template.without(subject.number), subject.deformation
-    fitted = _Pair(lattice, subject.load(), others).stage(knots, stiffness)
+    fitted = _WarpFit(lattice, subject.load(), others).stage(knots, stiffness)
     return share * fitted + (1 - share) * knots
 
 
@@ -122,9 +122,9 @@ def warp_group(
     """
     [lattice] = engine.map("lattice", _lattice, [subjects[:_TEMPLATE_SUBJECTS]])
 
-    def jobs_and_template(knots: list[np.ndarray]) -> tuple[list[_Subject], Delayed]:
+    def jobs_and_template(knots: list[np.ndarray]) -> tuple[list[_WarpJob], Delayed]:
         fields = (Deformation(lattice, subject_knots) for subject_knots in knots)
-        jobs = list(map(_Subject, range(len(subjects)), subjects, fields))
+        jobs = list(map(_WarpJob, range(len(subjects)), subjects, fields))
         return jobs, engine.task("template", partial(_template, jobs[:_TEMPLATE_SUBJECTS]))
 
     knots = [lattice.at_rest()] * len(subjects)

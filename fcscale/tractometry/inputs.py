@@ -6,13 +6,15 @@ from dataclasses import dataclass, field, replace
 from fcscale.errors import InputError
 from fcscale.places.location import Location
 from fcscale.results.originals import Originals, as_given
-from fcscale.results.subject import Subject
+from fcscale.results.subject import LabelledSubject
 
 
 @dataclass(frozen=True)
 class Inputs:
     name: str
-    subjects: tuple[Subject, ...]  # in each set of bundles; they have one store of streamlines
+    subjects: tuple[
+        LabelledSubject, ...
+    ]  # in each set of bundles; they have one store of streamlines
     # By name: an image, or text that may be either a path or the name of a per-point array.
     maps: dict[str, Location | str] = field(default_factory=dict)
     regions: Location | None = None  # its own parcellation

@@ -13,7 +13,7 @@ from fcscale.places.location import Location
 from fcscale.results.centroids import CommonCentroids
 from fcscale.results.direction import reversed_where
 from fcscale.results.originals import Originals
-from fcscale.results.subject import Subject
+from fcscale.results.subject import LabelledSubject
 from fcscale.tractometry.inputs import Inputs
 from fcscale.tractometry.maps import (
     AbsentError,
@@ -77,7 +77,9 @@ def _check_weights(originals: Originals) -> None:
             )
 
 
-def _labelling(subject: Subject, originals: Originals, common: CommonCentroids) -> Labelling:
+def _labelling(
+    subject: LabelledSubject, originals: Originals, common: CommonCentroids
+) -> Labelling:
     labels, centroids = subject.labels_of(originals.store), subject.result.centroids()
     counts = np.zeros(len(centroids) + 1, np.int64)  # the last is noise
     for block in labels.blocks():

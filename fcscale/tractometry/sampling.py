@@ -8,7 +8,7 @@ from fcscale.kernels.streamlines.geometry import POINTS, canonical
 from fcscale.kernels.streamlines.hashing import content_hashes
 from fcscale.kernels.streamlines.resample import resampled_runs
 from fcscale.results.originals import Originals, Run
-from fcscale.results.subject import Subject
+from fcscale.results.subject import LabelledSubject
 
 _SAMPLED = 1500
 
@@ -17,7 +17,7 @@ class Sample(NamedTuple):
     lines: np.ndarray  # (n, 21, 3)
     parts: np.ndarray  # the number of each one's source
 
-    def in_common_space(self, subject: Subject) -> np.ndarray:
+    def in_common_space(self, subject: LabelledSubject) -> np.ndarray:
         lines, moves = self.lines.copy(), subject.native_to_common()
         for part in np.unique(self.parts).tolist():
             lines[self.parts == part] = moves[part](lines[self.parts == part])
@@ -48,7 +48,7 @@ def sample_of(originals: Originals, most: int = _SAMPLED) -> Sample:
     return sampler.sample()
 
 
-def sample_of_subjects(subjects: list[Subject], most: int) -> np.ndarray:
+def sample_of_subjects(subjects: list[LabelledSubject], most: int) -> np.ndarray:
     """(n, 21, 3) in the common space, in an order of which any start is a fair sample."""
     each = most // len(subjects)
     lines = np.concatenate(

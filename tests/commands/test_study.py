@@ -12,8 +12,8 @@ from support import arrays, bundles, read_lines, refused, run, write_tck
 
 import fcscale
 from fcscale.evaluation.simulated_study import BUNDLES, GROUPS, write_study
+from fcscale.hemispheres import homologues
 from fcscale.places.location import Location
-from fcscale.results.names import homologues
 
 FILES = ("atlas.zarr/zarr.json", "bundles.csv", "nodes.csv", "subjects.csv", "report.html")
 

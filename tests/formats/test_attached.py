@@ -14,7 +14,7 @@ import fcscale
 from fcscale.formats.tractograms.detection import open_tractogram
 from fcscale.places.location import Location
 from fcscale.results.originals import Originals
-from fcscale.results.subject import Subject
+from fcscale.results.subject import LabelledSubject
 from fcscale.store.reading import Contents
 
 LINES = ragged(200)
@@ -170,7 +170,7 @@ def test_originals_come_in_their_own_coordinates_with_nan_where_a_part_has_no_va
     ]
     made = fcscale.cluster(parts, transform=tmp_path / "m.txt")
     store = Contents(made.path)
-    originals = Originals.open(Subject("a", store))
+    originals = Originals.open(LabelledSubject("a", store))
     runs = list(originals.read(originals.columns(), native=True))
     batches = [run.data.batch for run in runs]
     found = [p[at : at + n] for p, *spans in batches for at, n in zip(*spans, strict=True)]

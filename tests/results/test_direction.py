@@ -6,9 +6,9 @@ from support import SHARED, needs_shared
 
 from fcscale.atlases.loading import read_atlas
 from fcscale.atlases.rules import run_backwards
+from fcscale.hemispheres import homologues
 from fcscale.places.location import Location
 from fcscale.results.direction import opposed_pairs, reversed_where, runs_backwards
-from fcscale.results.names import homologues
 
 
 def line(start, end):
@@ -51,19 +51,6 @@ def test_two_sides_at_a_near_tie_are_mirror_images(reversed):
 def test_an_empty_bundle_is_passed_over():
     lines = np.array([line([0, 0, 9], [0, 0, 0]), np.full((21, 3), np.nan)])
     assert runs_backwards(lines, ["CST_L", "CST_R"]).tolist() == [True, False]
-
-
-def test_sides_are_paired_however_they_are_spelled():
-    pairs = {
-        "SLF_L": "SLF_R",
-        "ILF_left": "ILF_right",
-        "Left Arcuate": "Right Arcuate",
-        "lh_PoC-PrC_0": "rh_PoC-PrC_0",
-        "CNIIL": "CNIIR",
-        "CingulumL_Frontal": "CingulumR_Frontal",
-        "DRTT-lr": "DRTT-rl",
-    }
-    assert homologues([*pairs, *pairs.values(), "CC", "OR_L", ""]) == pairs
 
 
 @needs_shared

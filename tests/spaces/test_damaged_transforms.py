@@ -20,7 +20,7 @@ import registrations as known
 from fuzzing import MEMORY_BYTES, SECONDS, damage
 
 import fcscale
-from fcscale.spaces.coverage import Coverage
+from fcscale.spaces.coverage import CountingMover
 
 
 def samples(top):
@@ -54,7 +54,7 @@ def samples(top):
 def use(file, options):
     chain = known.read(file, **options)
     for direction in (chain, chain.inverse()):
-        Coverage(direction).move(known.POINTS)
+        CountingMover(direction).move(known.POINTS)
 
 
 def main(rounds, seed=0, folder=None):

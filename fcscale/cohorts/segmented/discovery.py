@@ -18,11 +18,11 @@ from fcscale.cohorts.subject_names import Named, default_name
 from fcscale.errors import InputError
 from fcscale.formats.folders import Entry, entries
 from fcscale.formats.tractograms.detection import stem
+from fcscale.hemispheres import is_side
 from fcscale.places.location import Location
 from fcscale.progress import log, some
 
 _REPEATS = re.compile(r"(?:^|_)((?:acq|dir|run)-[^\W_]+)")
-_ONE_SIDE = re.compile(r"(^|[-_])(left|right|[lr]h?)($|[-_])", re.I)
 _FEWEST_SHARED = 4  # names without a side: fewer may be ways of tracking, such as det and prob
 Files = list[BundleFile]
 
@@ -266,6 +266,7 @@ def looks_segmented(top: Location, found: list[Entry]) -> bool:
         return True
     uses = Counter(file.bundle for scan in scans for file in scan)
     shared = [name for name, count in uses.items() if count > 1]
-    if len(shared) >= _FEWEST_SHARED or any(map(_ONE_SIDE.search, shared)):
+    words = (word for name in shared for word in re.split("[-_]", name))
+    if len(shared) >= _FEWEST_SHARED or any(map(is_side, words)):
         return True
     return bool(found) and not top.is_url and len(group_names(found[0].place) or ()) > 1

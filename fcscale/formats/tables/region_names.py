@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from fcscale.errors import InputError
 from fcscale.formats.tables.text import decode
+from fcscale.hemispheres import is_side
 from fcscale.places.location import Location
 from fcscale.progress import log
 
@@ -23,7 +24,6 @@ _BLANKS = " \t\u00a0\u200b\u202f\u3000\ufeff\x1a"
 _COLOUR_CELL = re.compile(r'"?#[0-9a-fA-F]{6}"?[\t,;]')
 _NUMBER = re.compile(r"[-+]?[0-9]{1,20}(?:[.,][0-9]{0,20})?(?:[eE][-+]?[0-9]{1,2})?")
 _WORD = re.compile(r"\"([^\"]*)\"|'([^']*)'(?!\S)|(#.*)|(\S+)")
-_SIDE = re.compile(r"l|r|lh|rh|left|right", re.IGNORECASE)
 _BACKGROUND = re.compile(
     r"\W*|n/?a|bg|.*(unknown|background|clear|none|null|unlabel|undefined|medial.?wall|air|void).*",
     re.IGNORECASE,
@@ -136,7 +136,7 @@ def _has_abbreviations(rows: list[_Row]) -> bool:
         return False
     short, long = ([row.cells[column] for row in rows] for column in (1, 2))
     is_shorter = sum(map(len, short)) < sum(map(len, long))
-    return is_shorter and not any(map(_SIDE.fullmatch, short))
+    return is_shorter and not any(map(is_side, short))
 
 
 def _trailing_numbers(rows: list[_Row]) -> int:

@@ -75,9 +75,9 @@ function grouped() {
     group.extent += sizes[row] * lengths[row] || 0;
   });
   const found = [...byName.values()].sort((a, b) => (b.size > 0) - (a.size > 0) || b.tract - a.tract || b.named - a.named || b.extent - a.extent);
-  const colours = new Map(); // a tract has one colour on both sides
+  const tractOf = unpacked(data.tractOf, Int32Array), colours = new Map(); // a tract has one colour on both sides
   for (const group of found) {
-    const tract = group.name.replace(/left|right/gi, "").replace(/[LR](?=_|$)/, "");
+    const tract = group.named ? tractOf[nameOf[group.rows[0]]] : group.name;
     group.rows.sort((a, b) => sizes[b] - sizes[a]);
     if (!colours.has(tract)) colours.set(tract, PALETTE[colours.size % PALETTE.length]);
     group.colour = colours.get(tract);

@@ -31,7 +31,7 @@ Images = tuple[Location, Location]  # moving and fixed
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Registration(Transform):
+class GivenTransform(Transform):
     """A transform from a user's files, with its warnings."""
 
     notes: tuple[str, ...]
@@ -133,7 +133,7 @@ def _ants_warnings(files: Sequence[Location], invert: bool) -> list[str]:
 
 def read_chain(
     files: Sequence[Location], convention: str | None, invert: bool, images: Images | None
-) -> Registration:
+) -> GivenTransform:
     """Read `files` as one transform. As in `antsApplyTransforms`, the last moves the points first."""
     parts, voxels = [], 0
     for file in files:
@@ -160,4 +160,6 @@ def read_chain(
     notes += [note for image in ends or () for note in image.notes]
     cardinal = next((part.file for part in parts if part.tool == "afni" and not images), None)
     steps = chain.inverse().steps if invert else chain.steps
-    return Registration(steps, notes=tuple(notes), cardinal=cardinal, images=ends, inverted=invert)
+    return GivenTransform(
+        steps, notes=tuple(notes), cardinal=cardinal, images=ends, inverted=invert
+    )

@@ -10,7 +10,7 @@ from fcscale import limits
 from fcscale.errors import InputError
 from fcscale.formats.streams import check_expansion, damaged
 from fcscale.places.location import Location, cause
-from fcscale.spaces.files.itk_classes import KIND, Record, class_of, fixed_to_moving
+from fcscale.spaces.files.itk_classes import KIND, ItkTransform, class_of, fixed_to_moving
 from fcscale.spaces.files.nifti import Nifti
 from fcscale.spaces.files.parsed import TransformFile, lines_of, malformed, numbers_in, whole_bytes
 from fcscale.spaces.files.vectors import VectorImage, check_voxels, flip_lps
@@ -32,7 +32,7 @@ def is_matlab(head: bytes) -> bool:
     return b"\0" in head[:4] and bool(_MATLAB.match(head))
 
 
-def _parsed(file: Location, records: list[Record]) -> TransformFile:
+def _parsed(file: Location, records: list[ItkTransform]) -> TransformFile:
     return TransformFile(file, "itk", fixed_to_moving(file, records).inverse())
 
 
@@ -56,7 +56,7 @@ def read_text(file: Location, text: str) -> TransformFile:
             raise malformed(file, KIND, f"the line {line[:40]!r} is out of place")
         entries[-1][key] = value
     records = [
-        Record(
+        ItkTransform(
             entry["Transform"],
             numbers_in(file, KIND, entry.get("Parameters", "")),
             numbers_in(file, KIND, entry.get("FixedParameters", "")),
@@ -89,7 +89,7 @@ def read_matlab(file: Location, gzipped: bool) -> TransformFile:
     while offset < len(data):
         name, parameters, offset = _matlab_variable(file, data, offset)
         _, fixed, offset = _matlab_variable(file, data, offset)
-        records.append(Record(name, parameters, fixed))
+        records.append(ItkTransform(name, parameters, fixed))
         _check_parts(file, len(records))
     if len(records) == 1 and records[0].name.startswith("CompositeTransform"):
         raise InputError(
@@ -142,7 +142,7 @@ class _Hdf5:
                 return dataset[()]
         return np.empty(0)
 
-    def _record(self, group: Any) -> Record:
+    def _record(self, group: Any) -> ItkTransform:
         import h5py
 
         dataset = self._dataset(group, "TransformType")
@@ -153,9 +153,9 @@ class _Hdf5:
         class_of(self.file, name)
         with np.errstate(invalid="ignore"):
             fixed = self._numbers(group, "FixedParameters").astype(float)
-        return Record(name, self._numbers(group, "Parameters"), fixed)
+        return ItkTransform(name, self._numbers(group, "Parameters"), fixed)
 
-    def records(self, root: Any) -> list[Record]:
+    def records(self, root: Any) -> list[ItkTransform]:
         if root.get("TransformGroup", getlink=True) is None or "Format" in root.attrs:
             raise InputError(
                 f"{self.file}: is HDF5, but not ITK's: perhaps X5, MINC or MATLAB. Save the "

@@ -22,7 +22,7 @@ _FIELDS = (
 )
 
 
-class Record(NamedTuple):
+class ItkTransform(NamedTuple):
     """One transform, as every kind of ITK file has it."""
 
     name: str  # such as AffineTransform_double_3_3
@@ -109,7 +109,7 @@ def class_of(file: Location, name: str) -> str:
     return match[1]
 
 
-def _affine(file: Location, name: str, record: Record) -> np.ndarray:
+def _affine(file: Location, name: str, record: ItkTransform) -> np.ndarray:
     linear, p, fixed = _LINEAR[name], record.parameters, record.fixed
     # An Euler transform's fourth fixed parameter gives the order of its rotations.
     is_euler = linear.matrix is _euler
@@ -131,7 +131,7 @@ def _three(parameters: np.ndarray, start: int | None) -> np.ndarray:
     return np.zeros(3) if start is None else parameters[start : start + 3]
 
 
-def _field(file: Location, record: Record) -> Transform:
+def _field(file: Location, record: ItkTransform) -> Transform:
     if len(record.fixed) != 18:
         raise malformed(file, KIND, "its field has no proper grid")
     sides, origin, spacing, directions = np.split(record.fixed, [3, 6, 9])
@@ -147,7 +147,7 @@ def _field(file: Location, record: Record) -> Transform:
     return VectorImage(file, vectors, grid).pull(positions=False)
 
 
-def fixed_to_moving(file: Location, records: list[Record]) -> Transform:
+def fixed_to_moving(file: Location, records: list[ItkTransform]) -> Transform:
     """The records' transform from fixed to moving, in RAS mm. A composite applies its last part
     first."""
     names = [class_of(file, record.name) for record in records]
