@@ -41,12 +41,16 @@ def _between(first: ArrayLike, second: ArrayLike, kind: int, sigma: float = 1.0)
             f"This distance pairs points, but the streamlines have {a.shape[1]} and {b.shape[1]}. "
             "Resample them to one number."
         )
-    found = metrics.measure(a, b, kind, sigma, False)
+    distances = metrics.measure(a, b, kind, sigma, False)
     if kind == metrics.GAUSSIAN:
-        own = metrics.measure(a, a, kind, sigma, True) + metrics.measure(b, b, kind, sigma, True).T
-        found = np.sqrt(np.maximum(own - 2 * found, 0))
-    found[~np.isfinite(a).all(axis=(1, 2))] = found[:, ~np.isfinite(b).all(axis=(1, 2))] = np.nan
-    return found.reshape(given[0].shape[:-2] + given[1].shape[:-2])[()]
+        with_itself = (
+            metrics.measure(a, a, kind, sigma, True) + metrics.measure(b, b, kind, sigma, True).T
+        )
+        distances = np.sqrt(np.maximum(with_itself - 2 * distances, 0))
+    distances[~np.isfinite(a).all(axis=(1, 2))] = distances[:, ~np.isfinite(b).all(axis=(1, 2))] = (
+        np.nan
+    )
+    return distances.reshape(given[0].shape[:-2] + given[1].shape[:-2])[()]
 
 
 def dme(a: ArrayLike, b: ArrayLike) -> Distances:

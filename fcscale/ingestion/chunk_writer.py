@@ -41,7 +41,7 @@ class _OpenChunk:
 
 
 class ChunkWriter:
-    """Threads may share one. A chunk is written by the thread that fills its last row."""
+    """A writer that threads may share. A chunk is written by the thread that fills its last row."""
 
     def __init__(self, root: Location, chunk: int, transform: Transform) -> None:
         self._arrays = [layout.new_array(root, n, 0, chunk) for n in ("streamlines", "lengths")]
@@ -51,7 +51,7 @@ class ChunkWriter:
         self.coverage = CountingMover(transform).counts
 
     def _slots(self, first: int, count: int) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """For each chunk that these rows touch: which of them, and the buffers to fill."""
+        """Yield, for each chunk that these rows touch, which of them it takes and its buffers."""
         check_count(first + count, self._chunk)
         done = 0
         while done < count:
@@ -61,8 +61,8 @@ class ChunkWriter:
                 if index not in self._open:
                     lines, lengths = (Appender(array, index) for array in self._arrays)
                     self._open[index] = _OpenChunk(lines, lengths)
-                chunk, own = self._open[index], slice(begin, begin + rows)
-            yield slice(done, done + rows), chunk.lines.room()[own], chunk.lengths.room()[own]
+                chunk, slots = self._open[index], slice(begin, begin + rows)
+            yield slice(done, done + rows), chunk.lines.room()[slots], chunk.lengths.room()[slots]
             with self._lock:
                 chunk.filled += rows
                 is_full = chunk.filled == self._chunk
@@ -74,14 +74,14 @@ class ChunkWriter:
         if not self._transform.fields:
             return batch._replace(points=self._transform(batch.points))
         # A batch's array also holds separators and other tasks' points, which must not be counted.
-        own, coverage = (
+        packed, coverage = (
             Batch.packed(batch.laid_out(0, 0)[0], batch.counts),
             CountingMover(self._transform),
         )
-        moved = coverage.move(own.points)
+        moved = coverage.move(packed.points)
         with self._lock:
             self.coverage += coverage.counts
-        return own._replace(points=moved)
+        return packed._replace(points=moved)
 
     def resample(self, first: int, batch: Batch) -> None:
         """Fill the store's rows from `first` on."""

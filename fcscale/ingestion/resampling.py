@@ -51,11 +51,11 @@ def _batches(reader: Reader, rows: _RowRange) -> Iterator[Batch]:
     if rows.bounds is None:
         yield from reader.read()
         return
-    at = int(rows.bounds[0, 0])
+    row = int(rows.bounds[0, 0])
     for batch in reader.read_pieces(rows.bounds):
-        yield batch.take(slice(max(rows.begin - at, 0), max(rows.end - at, 0)))
-        at += len(batch.counts)
-    if at != rows.bounds[-1, 0]:
+        yield batch.take(slice(max(rows.begin - row, 0), max(rows.end - row, 0)))
+        row += len(batch.counts)
+    if row != rows.bounds[-1, 0]:
         raise _changed(reader.file)
 
 
@@ -79,7 +79,7 @@ def _add(writer: ChunkWriter, first: int, rows: _RowRange, transform: Transform)
 def _fill(
     root: Location, chunk: int, job: tuple[int, list[_RowRange]], transform: Transform
 ) -> _Written:
-    """Write from the start of a chunk."""
+    """Write ranges of rows into the store, from the start of a chunk."""
     first_chunk, ranges = job
     writer, row, read = ChunkWriter(root, chunk, transform), first_chunk * chunk, []
     for rows in ranges:
@@ -91,16 +91,16 @@ def _fill(
 
 def _within(wholes: list[_RowRange], begin: int, end: int) -> list[_RowRange]:
     """Rows `begin` to `end` of the parts laid end to end."""
-    found = []
+    ranges = []
     for part, _, count, bounds in wholes:
         low, high = max(begin, 0), min(end, count)
         if low < high:
             if bounds is not None:
                 first = np.searchsorted(bounds[:, 0], low, "right") - 1
                 bounds = bounds[first : np.searchsorted(bounds[:, 0], high) + 1]
-            found.append(_RowRange(part, low, high, bounds))
+            ranges.append(_RowRange(part, low, high, bounds))
         begin, end = begin - count, end - count
-    return found
+    return ranges
 
 
 def _whole(engine: Engine, part: Part) -> _RowRange:
@@ -111,7 +111,7 @@ def _whole(engine: Engine, part: Part) -> _RowRange:
 
 
 def _is_local_file(part: Part) -> TypeGuard[Reader]:
-    """A URL is better read in ranges, several at a time."""
+    """Whether a part is a file on this machine. A URL is better read in parallel ranges."""
     return not isinstance(part, Contents | MemoryReader) and not part.file.is_url
 
 
@@ -141,7 +141,7 @@ def _write_streamlines(engine: Engine, root: Location, source: Source, chunk: in
 
 
 def _weights_of_parts(source: Source, counts: list[int], chunk: int) -> Iterator[np.ndarray]:
-    """From one file for all the parts, or from one for each."""
+    """Yield blocks of weights, from one file for all the parts or from one for each."""
     if len(source.weights) == 1:
         counts = [sum(counts)]
     for file, count in zip(source.weights, counts, strict=True):
@@ -149,7 +149,7 @@ def _weights_of_parts(source: Source, counts: list[int], chunk: int) -> Iterator
 
 
 def _write_weights(root: Location, source: Source, counts: list[int], chunk: int) -> list[str]:
-    """Return the files that they came from."""
+    """Write the streamlines' weights, if there are any. Return the files that they came from."""
     stores = [
         part for part in source.parts if isinstance(part, Contents) and part.weights() is not None
     ]
@@ -229,11 +229,11 @@ def ingest_into(
         warning
     ) in source.transform_warnings():  # before the work, and not from a checkpoint of other options
         draft.warn(warning)
-    found = draft.json_stage("ingest", lambda: _ingest(engine, draft.place, source, chunk))
-    for note in found["notes"]:
+    ingested = draft.json_stage("ingest", lambda: _ingest(engine, draft.place, source, chunk))
+    for note in ingested["notes"]:
         draft.warn(note)
     files = source.recorded_transform_files()
-    return found["attributes"] | ({"transform_files": files} if files else {})
+    return ingested["attributes"] | ({"transform_files": files} if files else {})
 
 
 @contextmanager

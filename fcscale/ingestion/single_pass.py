@@ -27,7 +27,7 @@ class _SharedReader:
                 self.counts[part] += len(batch.counts)
 
     def ingest_some(self) -> bool:
-        """Return whether there may be more."""
+        """Read and write a task's worth of batches. Return whether there may be more."""
         done = 0
         while done < _TASK_BYTES:
             with self._lock:
@@ -43,7 +43,7 @@ class _SharedReader:
 
 
 def ingest_in_one_pass(engine: Engine, readers: Sequence[Reader], writer: ChunkWriter) -> list[int]:
-    """Return each reader's number of streamlines. The engine must be one of threads."""
+    """Ingest files on an engine of threads. Return each reader's number of streamlines."""
     shared = _SharedReader(readers, writer)
     size = sum(file.size() for reader in readers for file in reader.files())
     tasks = size // _TASK_BYTES + engine.workers

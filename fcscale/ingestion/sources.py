@@ -43,7 +43,7 @@ def open_part(given: PathLike | Location, space: str | None) -> Part:
 
 
 def read_whole(reader: Reader, most: int = limits.ATLAS_STREAMLINES) -> np.ndarray:
-    """(n, 21, 3): all of a small tractogram, such as an atlas."""
+    """Read and resample all of a small tractogram, such as an atlas, to (n, 21, 3)."""
     blocks, count = [np.empty((0, POINTS, 3), np.float32)], 0
     for batch in reader.read():
         count += len(batch.counts)
@@ -70,7 +70,7 @@ def files_of(part: Part) -> list[Location]:
 
 
 def fingerprint(part: Part) -> str:
-    """Streamlines in memory get a new value each time, so no run on them is ever resumed."""
+    """A value that changes with a part's files. One in memory gets a new one, so is never resumed."""
     return "-".join(file.fingerprint() for file in files_of(part)) or uuid.uuid4().hex
 
 
@@ -118,24 +118,24 @@ class Source:
         return f"{name} and the other parts" if self.parts[1:] else str(name)
 
     def places(self) -> list[Location]:
-        """What workers read."""
+        """The files and stores that workers read."""
         stores = [part.place for part in self.parts if isinstance(part, Contents)]
         return stores + [
             file for part in self.parts if isinstance(part, Reader) for file in part.files()
         ]
 
     def inputs(self) -> list[Location]:
-        """What no output may replace."""
+        """The files and stores that no output may replace."""
         return [*self.places(), *self.weights, *self.transform_files]
 
     def recorded_transform_files(self) -> list[str]:
-        """Those that moved the stores among its parts, then its own."""
+        """The transform files that moved the stores among its parts, then this source's."""
         stores = [part for part in self.parts if isinstance(part, Contents)]
         earlier = [file for store in stores for file in store.attrs.get("transform_files", [])]
         return list(dict.fromkeys([*earlier, *(file.recorded for file in self.transform_files)]))
 
     def transform_warnings(self) -> list[str]:
-        """Signs that its transform was read in the wrong convention or direction."""
+        """Warnings that the transform may have been read in the wrong convention or direction."""
         if not self.transform_files:
             return []
         from fcscale.spaces.files.chaining import GivenTransform
@@ -144,7 +144,7 @@ class Source:
         return self.transform.doubts(grids) if isinstance(self.transform, GivenTransform) else []
 
     def identity(self) -> dict[str, Any]:
-        """All that decides what is ingested."""
+        """Everything that decides what is ingested, for a digest."""
         return {
             "places": [place.recorded for place in (*self.places(), *self.weights)],
             "fingerprints": self.fingerprints,

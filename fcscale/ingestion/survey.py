@@ -15,7 +15,7 @@ _HUMAN_THRESHOLD_MM = 6  # FFClust's
 
 
 def _survey_span(rows: layout.Rows, span: range) -> tuple[int, int, list[np.ndarray]]:
-    """The NaN rows, the others' length in µm, and a box around nearly all of the first chunk."""
+    """Return the count of NaN rows, the others' length in µm, and a box around the first chunk."""
     unusable, micrometres, boxes = 0, 0, []
     for lengths in map(rows.lengths.read_chunk, span):
         unusable += int(np.isnan(lengths).sum())
@@ -31,8 +31,8 @@ def _survey_span(rows: layout.Rows, span: range) -> tuple[int, int, list[np.ndar
 def survey(engine: Engine, rows: layout.Rows) -> tuple[int, dict[str, Any]]:
     """How many streamlines are unusable, and the attributes that describe the others."""
     surveys = engine.map("survey", partial(_survey_span, rows), engine.spans(rows.chunks, 8))
-    unusable, micrometres = (sum(found[column] for found in surveys) for column in (0, 1))
-    boxes = [box for found in surveys for box in found[2]]
+    unusable, micrometres = (sum(span[column] for span in surveys) for column in (0, 1))
+    boxes = [box for span in surveys for box in span[2]]
     return unusable, {
         "mean_length_mm": round(micrometres / 1000 / max(len(rows) - unusable, 1), 3),
         "box_mm": [np.min(boxes, (0, 1)).tolist(), np.max(boxes, (0, 1)).tolist()]
@@ -42,7 +42,7 @@ def survey(engine: Engine, rows: layout.Rows) -> tuple[int, dict[str, Any]]:
 
 
 def _is_human_sized(sides: np.ndarray, streamlines: int) -> bool:
-    """Single bundles are small too, so what does not look like a whole brain may be smaller."""
+    """Whether a box is of human size. What does not look like a whole brain may be smaller."""
     extent = sides.max()
     like_a_brain = streamlines >= 1000 and sides.min() > 0.4 * extent
     smallest = _SMALLEST_BRAIN_MM if like_a_brain else _SMALLEST_BUNDLE_MM
@@ -55,7 +55,7 @@ def extent_warning(
     threshold: float | None,
     human_mm: float = _HUMAN_THRESHOLD_MM,
 ) -> str | None:
-    """Say so if the streamlines are far from the size of a human brain, which the defaults suit.
+    """A warning if the streamlines are far from the size of a human brain, which defaults suit.
 
     `human_mm` is the threshold for a human. Nothing is said if `threshold` is scaled to suit.
     """

@@ -18,18 +18,18 @@ def _adopt_span(
 ) -> np.ndarray:
     counts = np.zeros(len(grid.centroids), np.int64)
     for index in span:
-        lines, found = rows.streamlines.read_chunk(index), labels(index)
+        lines, adopted = rows.streamlines.read_chunk(index), labels(index)
         # An unusable streamline has a length of NaN, and so is not short.
         short = np.flatnonzero(rows.beside(rows.lengths, index) < np.float32(rows.min_length))
         short = z_order(lines, short, float(grid.radius))
-        found[short] = adoption.nearest(grid, lines, short)
-        counts += np.bincount(found[short] + 1, minlength=len(counts) + 1)[1:]
-        out.write_chunk(index, found)
+        adopted[short] = adoption.nearest(grid, lines, short)
+        counts += np.bincount(adopted[short] + 1, minlength=len(counts) + 1)[1:]
+        out.write_chunk(index, adopted)
     return counts
 
 
 def adopt_short(job: Job, labels: Labels, centroids: np.ndarray) -> tuple[Labels, np.ndarray]:
-    """The labels with the short streamlines in, and how many each cluster has gained."""
+    """Return the labels with the short streamlines adopted, and how many each cluster gained."""
     engine, out = job.engine, job.column("adopted", "int32")
     grid = engine.task("index", partial(adoption.build, centroids, job.parameters.threshold))
     task = partial(_adopt_span, job.rows, labels, out)

@@ -45,8 +45,8 @@ def _assign_part(given: _Pass, part: Part, successors: np.ndarray | None) -> Som
         for rows, lines in region.batches():
             on_device = backend.upload(lines)
             searched = on_device if weights is None else backend.upload(lines * weights)
-            own_hints = None if hints is None else hints[rows]
-            matches[rows] = backend.nearest(index, searched, usable[rows], own_hints)
+            batch_hints = None if hints is None else hints[rows]
+            matches[rows] = backend.nearest(index, searched, usable[rows], batch_hints)
             backend.add_members(on_device, matches[rows], sums)
         region.save_matches(pass_number, followed(matches, unturned(near)))
     del index  # before the sums are copied, which is a task's peak of memory
@@ -62,7 +62,7 @@ def assign(
     successors: np.ndarray | None,
     weights: np.ndarray | None = None,
 ) -> Clusters:
-    """For each centroid, the mean and number of the streamlines to which it is nearest.
+    """Assign each streamline to its nearest centroid. Return the new means and sizes.
 
     The regions keep the matches under `pass_number`. `successors`, if known, match each cluster of the pass
     before with the centroid that it has become, which only speeds the search up.
@@ -71,7 +71,7 @@ def assign(
     engine = job.engine
     shared = SharedCentroids.of(job, centroids if weights is None else centroids * weights)
     task = partial(_assign_part, _Pass(engine.backend, shared, radius_mm, pass_number, weights))
-    found = engine.map(
+    sums = engine.map(
         "refinement", task, regions.parts(engine), engine.shared(successors), gpu=True
     )
-    return clusters_of(add_some(no_tallies(len(centroids)), found))
+    return clusters_of(add_some(no_tallies(len(centroids)), sums))

@@ -64,18 +64,18 @@ def draw(result: dict[str, Any], file: Location) -> None:
 
 def curves_of(engine: Engine, rows: Rows, parameters: Parameters, subject: str) -> dict[str, Any]:
     cell_mm = parameters.threshold / 2
-    found = histograms(engine, rows, cell_mm, blind=False)
-    if len(found[0].keys) == 0:
+    counted = histograms(engine, rows, cell_mm, blind=False)
+    if len(counted[0].keys) == 0:
         raise InputError(f"{subject}: has no streamlines, so there is no curve to draw.")
-    while len(found[2].keys) < _ENOUGH_CELLS and cell_mm > parameters.threshold / 2 / _FINEST:
+    while len(counted[2].keys) < _ENOUGH_CELLS and cell_mm > parameters.threshold / 2 / _FINEST:
         cell_mm /= 2
-        found = histograms(engine, rows, cell_mm, blind=False)
-    jobs = [(found[mark], k, mark) for k in KS for mark in range(len(MARKED))]
+        counted = histograms(engine, rows, cell_mm, blind=False)
+    jobs = [(counted[mark], k, mark) for k in KS for mark in range(len(MARKED))]
     fitted = engine.map(
         "codebooks", partial(fit_codebook, Cpu(), parameters, cell_mm, trials=_TRIALS), jobs
     )
     codebooks = engine.shared(
-        [fitted[at : at + len(MARKED)] for at in range(0, len(jobs), len(MARKED))]
+        [fitted[first : first + len(MARKED)] for first in range(0, len(jobs), len(MARKED))]
     )
     spans = engine.spans(rows.chunks)
     [inertia] = engine.fold(

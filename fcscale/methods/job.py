@@ -18,7 +18,7 @@ from fcscale.store.layout import Rows
 
 @dataclass(frozen=True)
 class Job:
-    """A method writes each streamline's match into `matches`, and returns the clusters."""
+    """One run of a method, which writes each streamline's match into `matches`."""
 
     engine: Engine
     draft: Draft

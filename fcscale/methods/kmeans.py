@@ -61,9 +61,9 @@ def _label_span(
     embed, centres = model
     for index in span:
         lines, usable = rows.chunk(index)
-        found = np.full(len(lines), -1, np.int32)
-        found[usable] = unturned(_nearest(centres, embed(lines[usable])))
-        matches.write_chunk(index, found)
+        nearest = np.full(len(lines), -1, np.int32)
+        nearest[usable] = unturned(_nearest(centres, embed(lines[usable])))
+        matches.write_chunk(index, nearest)
 
 
 def embedding_error(embed: nystrom.Embedding, lines: np.ndarray) -> float:

@@ -37,16 +37,16 @@ _NO_ROWS = Table(np.empty(0, np.int64), np.empty((0, COORDINATES), np.float32))
 def _span_firsts(rows: Rows, labels: Labels, count: int, by_row: bool, span: range) -> Table:
     firsts = Table(np.full(count, _UNSEEN), np.full((count, POINTS, 3), np.nan, np.float32))
     for index in span:
-        lines, found = rows.streamlines.read_chunk(index), labels(index)
-        members = np.flatnonzero(found >= 0)
+        lines, clusters = rows.streamlines.read_chunk(index), labels(index)
+        members = np.flatnonzero(clusters >= 0)
         ranks = (
             members + index * rows.streamlines.chunk
             if by_row
             else content_hashes(lines, 0)[members]
         )
-        np.minimum.at(firsts.keys, found[members], ranks)
-        first = members[firsts.keys[found[members]] == ranks]
-        firsts.values[found[first]] = lines[first] if by_row else canonical(lines[first])
+        np.minimum.at(firsts.keys, clusters[members], ranks)
+        first = members[firsts.keys[clusters[members]] == ranks]
+        firsts.values[clusters[first]] = lines[first] if by_row else canonical(lines[first])
     return firsts
 
 
@@ -80,12 +80,12 @@ def means(engine: Engine, rows: Rows, labels: Labels, count: int, by_row: bool =
 def _span_members(rows: Rows, labels: Labels, span: range, strides: np.ndarray) -> Table:
     tables = [_NO_ROWS]
     for index in span:
-        lines, found = rows.streamlines.read_chunk(index), labels(index)
-        members = np.flatnonzero(found >= 0)
+        lines, clusters = rows.streamlines.read_chunk(index), labels(index)
+        members = np.flatnonzero(clusters >= 0)
         if strides.max(initial=1) > 1:
-            members = members[content_hashes(lines, 0)[members] % strides[found[members]] == 0]
+            members = members[content_hashes(lines, 0)[members] % strides[clusters[members]] == 0]
         tables.append(
-            Table(found[members].astype(np.int64), lines.reshape(-1, COORDINATES)[members])
+            Table(clusters[members].astype(np.int64), lines.reshape(-1, COORDINATES)[members])
         )
     return stacked(tables)
 
@@ -113,10 +113,10 @@ def diameters(engine: Engine, rows: Rows, labels: Labels, clusters: Clusters) ->
         engine, "by cluster", pieces, _NO_ROWS, 0, int((clusters.sizes // strides).sum())
     )
     centroids = engine.task("references", partial(planar, clusters.centroids))
-    found = np.zeros(len(strides), np.float32)
+    widths = np.zeros(len(strides), np.float32)
     for which, values in engine.map("diameters", _partition_diameters, partitions, centroids):
-        found[which] = values
-    return found
+        widths[which] = values
+    return widths
 
 
 class _Sample(NamedTuple):
@@ -130,15 +130,15 @@ def _span_sample(rows: Rows, labels: Labels, count: int, seed: int, span: range)
         np.empty(0, np.int64), np.empty((0, POINTS, 3), np.float32), np.empty(0, np.int32)
     )
     for index in span:
-        found = labels(index)
-        members = np.flatnonzero(found >= 0)
+        clusters = labels(index)
+        members = np.flatnonzero(clusters >= 0)
         ranks = scramble(scramble(members + index * rows.streamlines.chunk) ^ seed)
         if len(drawn.ranks) == count:
             members, ranks = members[ranks < drawn.ranks[-1]], ranks[ranks < drawn.ranks[-1]]
         drawn = _lowest(
             count,
             drawn,
-            _Sample(ranks, rows.streamlines.read_chunk(index)[members], found[members]),
+            _Sample(ranks, rows.streamlines.read_chunk(index)[members], clusters[members]),
         )
     return drawn
 
@@ -190,12 +190,12 @@ def _span_totals(
 ) -> np.ndarray:
     sums = np.zeros((len(Totals._fields), len(centroids)))
     for index in span:
-        found = labels(index)
-        radii = match_references(rows.streamlines.read_chunk(index), found, centroids)[1]
-        columns = [np.ones(len(found)), radii, rows.beside(rows.lengths, index)]
+        clusters = labels(index)
+        radii = match_references(rows.streamlines.read_chunk(index), clusters, centroids)[1]
+        columns = [np.ones(len(clusters)), radii, rows.beside(rows.lengths, index)]
         columns += [] if weights is None else [rows.beside(weights, index)]
         for total, column in zip(sums, columns, strict=False):
-            total += np.bincount(found + 1, column, len(centroids) + 1)[1:]
+            total += np.bincount(clusters + 1, column, len(centroids) + 1)[1:]
     return sums
 
 

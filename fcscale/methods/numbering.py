@@ -16,8 +16,10 @@ from fcscale.store.arrays import Array
 
 
 def ranked(clusters: Clusters) -> tuple[np.ndarray, Clusters]:
-    """The indices of the clusters that have members, by falling size and then by coordinates;
-    and those clusters, each running in the direction that its coordinates choose."""
+    """Order the non-empty clusters by falling size, then by coordinates.
+
+    Return their indices, and the clusters, each in the direction that its coordinates choose.
+    """
     kept = np.flatnonzero(clusters.sizes > 0)
     centroids = canonical(clusters.centroids[kept])
     first_point, sizes = np.ascontiguousarray(centroids[:, 0].T), clusters.sizes[kept]
@@ -30,7 +32,7 @@ def _renumbered(labels: Labels, numbers: np.ndarray, index: int) -> np.ndarray:
 
 
 def _chosen(labels: Labels, order: np.ndarray, count: int) -> Labels:
-    """The labels' places in `order`, with all other clusters as noise."""
+    """Renumber the labels by their places in `order`, with all other clusters as noise."""
     return partial(_renumbered, labels, numbers_of(order, count))
 
 
@@ -44,7 +46,7 @@ def _write_labels(out: Array, span: range, labels: Labels) -> None:
 
 
 def write_result(job: Job, clusters: Clusters) -> tuple[dict[str, Any], int]:
-    """Return the attributes that sum it up, and how many short streamlines were adopted."""
+    """Write the final clusters. Return their summary, and how many streamlines were adopted."""
     engine, root, count = job.engine, job.draft.place, len(clusters.sizes)
     matched: Labels = partial(matched_labels, job.matches)
     order, clusters = ranked(clusters)

@@ -27,9 +27,10 @@ class Embedding:
     matrix: np.ndarray
 
     def __call__(self, lines: np.ndarray) -> np.ndarray:
-        """(n, 21, 3) to (n, dimensions), the same to the bit in either direction."""
+        """Embed (n, 21, 3) streamlines as (n, dimensions), the same in either direction."""
         batches = (
-            canonical(lines[at : at + _BATCH]) for at in range(0, max(len(lines), 1), _BATCH)
+            canonical(lines[first : first + _BATCH])
+            for first in range(0, max(len(lines), 1), _BATCH)
         )
         features = (_features(self.metric, self.sigma, self.landmarks, batch) for batch in batches)
         return np.concatenate(
@@ -44,14 +45,14 @@ def _features(metric: str, sigma: float, landmarks: np.ndarray, lines: np.ndarra
 
 
 def _leading(symmetric: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvalues over `least` times the largest, falling, and their vectors. Never none."""
+    """The largest eigenvalue and those over `least` times it, falling, and their vectors."""
     values, vectors = np.linalg.eigh(symmetric)
     count = max(1, int((values > least * values[-1]).sum()))
     return np.maximum(values[::-1][:count], 1e-300), vectors[:, ::-1][:, :count]
 
 
 def fit(sample: np.ndarray, metric: str, sigma: float, seed: int) -> Embedding:
-    """From streamlines in a random order."""
+    """Fit an embedding to a sample of streamlines that is in a random order."""
     sample = sample[:_FITTED_ON]
     if metric == "pdm":
         # PDM's inner product is a mean over pairs of points, so the landmarks can be points. That
@@ -60,15 +61,15 @@ def fit(sample: np.ndarray, metric: str, sigma: float, seed: int) -> Embedding:
         picks, reach = embedding.seed_centres(points, _LANDMARK_POINTS[1], seed, True)
         count = max(_LANDMARK_POINTS[0], int((reach > (_LANDMARK_REACH * sigma) ** 2).sum()) + 1)
         landmarks = np.ascontiguousarray(points[:, picks[:count]], np.float64)
-        own = np.ascontiguousarray(landmarks.T[:, None], np.float32)
-        values, vectors = _leading(_features(metric, sigma, landmarks, own), _LEAST_EIGENVALUE)
+        as_lines = np.ascontiguousarray(landmarks.T[:, None], np.float32)
+        values, vectors = _leading(_features(metric, sigma, landmarks, as_lines), _LEAST_EIGENVALUE)
         matrix = vectors / np.sqrt(values)
     else:
         # These have no inner product, so it is recovered by centring the squared distances.
-        own = sample[np.arange(_LANDMARK_LINES) % len(sample)]
-        landmarks = embedding.in_blocks(own, WIDTH, 0)
-        squares = _features(metric, sigma, landmarks, own)
-        centring = np.eye(len(own)) - 1 / len(own)
+        as_lines = sample[np.arange(_LANDMARK_LINES) % len(sample)]
+        landmarks = embedding.in_blocks(as_lines, WIDTH, 0)
+        squares = _features(metric, sigma, landmarks, as_lines)
+        centring = np.eye(len(as_lines)) - 1 / len(as_lines)
         products = -0.5 * centring @ squares @ centring
         # Neither metric is Euclidean. What is under the largest negative eigenvalue is not signal.
         spectrum = np.linalg.eigvalsh(products)

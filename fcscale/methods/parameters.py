@@ -36,7 +36,7 @@ _SWITCHES = ("published", "adopt_short")
 
 @dataclass(frozen=True)
 class Parameters:
-    """Lengths are in mm."""
+    """The options of a clustering method. Lengths are in mm."""
 
     method: str = "ffclust"
     threshold: float = 6.0
@@ -61,7 +61,7 @@ class Parameters:
 
     @classmethod
     def checked(cls, **options: Any) -> "Parameters":
-        """From the user's options, where None means that one was not given."""
+        """Check the user's options, where None means that one was not given."""
         if unknown := set(options) - set(_CHECKS):
             raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
         given = {name: value for name, value in options.items() if value is not None}
@@ -79,28 +79,28 @@ class Parameters:
             values.setdefault(name, values.get("threshold", cls.threshold))
         if values.get("published"):
             values = {"k": PAPER_K, "refine": 0} | values
-        found = cls(**values)
-        if found.published and found.refine:
+        chosen = cls(**values)
+        if chosen.published and chosen.refine:
             raise InputError(
                 "--refine does not apply to --published, which has none. Leave one out."
             )
-        if found.k and found.k != found.k[::-1] and not found.published:
+        if chosen.k and chosen.k != chosen.k[::-1] and not chosen.published:
             raise InputError(
                 "--k must be symmetric, such as 300,200,200,200,300, because the two ends share a "
                 "codebook. Only --published takes other values."
             )
-        if method == "kmeans" and not found.clusters:
+        if method == "kmeans" and not chosen.clusters:
             raise InputError("--method kmeans needs --clusters, the number of clusters to make.")
-        if method == "density" and not found.refine:
+        if method == "density" and not chosen.refine:
             raise InputError("--method density needs a --refine of 1 or more.")
-        if found.adopt_short and not found.min_length:
+        if chosen.adopt_short and not chosen.min_length:
             raise InputError("--adopt-short needs --min-length, which says what is short.")
-        if "sigma" in given and found.metric != "pdm":
-            raise InputError(f"--sigma does not apply to --metric {found.metric}. Leave it out.")
-        return found
+        if "sigma" in given and chosen.metric != "pdm":
+            raise InputError(f"--sigma does not apply to --metric {chosen.metric}. Leave it out.")
+        return chosen
 
     def recorded(self) -> dict[str, Any]:
-        """Those that apply to the method, for the store. `checked` takes them back."""
+        """The options that apply to the method, as a store records them and `checked` takes them."""
         values = asdict(self) | {"k": list(self.k) if self.k else "auto"}
         names = _applying(self.method, self.adopt_short)
         return {name: values[name] for name in names if name != "sigma" or self.metric == "pdm"}

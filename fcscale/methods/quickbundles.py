@@ -24,13 +24,13 @@ def _bundle(rows: Rows, matches: Array, parameters: Parameters) -> int:
     bundler = QuickBundlesTree(parameters.points, [*levels, parameters.threshold], inclusive=tree)
     for index in rows.chunks:
         lines, usable = rows.chunk(index)
-        found = []
+        batches = []
         for begin in range(0, len(lines), _BATCH):
             some = lines[begin : begin + _BATCH]
             if parameters.points != POINTS:
                 some = resampled(some, parameters.points)
-            found.append(bundler.add(some, usable[begin : begin + _BATCH]))
-        matches.write_chunk(index, np.concatenate(found))
+            batches.append(bundler.add(some, usable[begin : begin + _BATCH]))
+        matches.write_chunk(index, np.concatenate(batches))
     return bundler.clusters
 
 

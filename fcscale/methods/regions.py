@@ -82,7 +82,7 @@ class _Mapped(NamedTuple):
 
 @dataclass(frozen=True)
 class Region:
-    """Its streamlines are all usable, and come in the same order every time."""
+    """A spatial region's streamlines, which are all usable and always come in the same order."""
 
     folder: Location
     number: int
@@ -104,7 +104,7 @@ class Region:
         return out
 
     def batches(self, wanted: np.ndarray | None = None) -> Iterator[tuple[slice, np.ndarray]]:
-        """Runs of its rows, and their streamlines or just the `wanted` ones.
+        """Yield ranges of the region's rows with their streamlines, or just the `wanted` ones.
 
         Only a crowded region has more than one batch.
         """
@@ -134,7 +134,7 @@ class Region:
         return self._read(_keys_file, np.arange(len(self.counts)), np.empty(len(self), np.int64))
 
     def save_matches(self, pass_number: int, matches: np.ndarray) -> None:
-        """Each pass has a number of its own, so one that runs twice finds the same files."""
+        """Save matches under the pass's number, so that a task that runs twice reads the same input."""
         _matches_file(self.folder, pass_number, self.number).write(matches.astype(np.int32).data)
 
     def matches(self, pass_number: int) -> np.ndarray:
@@ -161,13 +161,13 @@ class Regions:
 
     @classmethod
     def of(cls, job: Job, arrays: Sequence[np.ndarray]) -> "Regions":
-        """From what `sort_into_regions` returned, perhaps in an earlier run."""
+        """Open the regions that `sort_into_regions` described, perhaps in an earlier run."""
         if _KEPT not in job.kept:
             job.kept[_KEPT] = _open_regions(job, *arrays)
         return job.kept[_KEPT]
 
     def parts(self, engine: Engine) -> list[Part]:
-        """The regions that hold anything, in runs."""
+        """Divide the non-empty regions into parts, which are runs of neighbours."""
         starts = np.cumsum(self.counts, axis=1) - self.counts
         regions = [
             Region(self.folder, number, starts[:, number], counts, box, self.most, self.mapped)
@@ -186,14 +186,14 @@ def _folder(job: Job) -> Location:
 
 
 def _region_rows(job: Job) -> int:
-    """Rows in a region and in a file. They grow with the job, or the ranges would be tiny."""
+    """The rows in a region and in a file. They grow with the job, or the reads would be tiny."""
     chunk = job.rows.streamlines.chunk
     wanted = max(2 * chunk, math.isqrt(len(job.rows) * _RANGE_ROWS))
     return max(chunk, min(wanted, job.engine.partition_bytes // (4 * COORDINATES)))
 
 
 def region_count(job: Job) -> int:
-    """A power of two, so that regions can be halves of halves."""
+    """The number of regions: a power of two, so that they can be halves of halves."""
     for_memory = -(-len(job.rows) // _region_rows(job))
     for_workers = min(job.engine.shares, len(job.rows.chunks))
     return 1 << (max(for_memory, for_workers, 1) - 1).bit_length()
@@ -204,10 +204,10 @@ def _sort_span(
 ) -> np.ndarray:
     """Write one file's order. Return each region's count."""
     file, span = job
-    found = np.concatenate([sorter(index) for index in span])
-    found = np.where(found < 0, count, found).astype(np.min_scalar_type(count))
-    counts = np.bincount(found, minlength=count)[:count]
-    order = np.argsort(found, kind="stable")[: counts.sum()]
+    regions = np.concatenate([sorter(index) for index in span])
+    regions = np.where(regions < 0, count, regions).astype(np.min_scalar_type(count))
+    counts = np.bincount(regions, minlength=count)[:count]
+    order = np.argsort(regions, kind="stable")[: counts.sum()]
     _rows_file(folder, file).write(order.astype(np.int32).data)
     if keys is not None:
         _keys_file(folder, file).write(keys.read_span(span)[order].data)
@@ -234,8 +234,8 @@ def _copy_span(folder: Location, lines: Array, file: _File) -> np.ndarray:
     out = np.empty((len(rows), POINTS, 3), np.float32)
     picks = list(zip(np.split(rows, cuts), np.split(out, cuts), strict=True))
     for step, chunk in enumerate(map(lines.read_chunk, file.span)):
-        for own, buffer in picks:
-            pick_lines(chunk, step * lines.chunk, own, buffer)
+        for region_rows, buffer in picks:
+            pick_lines(chunk, step * lines.chunk, region_rows, buffer)
     _lines_file(folder, file.number).write(out.data)
     return np.stack([box_around(midpoints_of(buffer)) for _, buffer in picks])
 
@@ -257,9 +257,9 @@ def _open_regions(job: Job, edges: np.ndarray, counts: np.ndarray) -> Regions:
     else:
         chunks, task = None, partial(_copy_span, folder, lines)
     boxes = np.tile(box_around(np.empty((3, 0), np.float32)), (counts.shape[1], 1, 1))
-    for found in engine.map("regions", task, _files(edges, counts)):
-        np.minimum(boxes[:, 0], found[:, 0], out=boxes[:, 0])
-        np.maximum(boxes[:, 1], found[:, 1], out=boxes[:, 1])
+    for file_boxes in engine.map("regions", task, _files(edges, counts)):
+        np.minimum(boxes[:, 0], file_boxes[:, 0], out=boxes[:, 0])
+        np.maximum(boxes[:, 1], file_boxes[:, 1], out=boxes[:, 1])
     mapped = None if chunks is None else _Mapped(chunks, edges[:-1] * lines.chunk)
     return Regions(folder, edges, counts, boxes, 2 * _region_rows(job), mapped)
 
@@ -277,7 +277,7 @@ def _by_midpoint(rows: Rows, partition: KdPartition, index: int) -> np.ndarray:
 
 
 def by_middle(job: Job) -> list[np.ndarray]:
-    """`sort_into_regions`, by each streamline's midpoint."""
+    """Sort the streamlines into regions by their midpoints, as `sort_into_regions` returns them."""
     count = region_count(job)
     stride = len(job.rows) // (count * SAMPLE_PER_REGION) + 1
     midpoints = job.engine.map("borders", partial(_sampled_midpoints, job.rows, stride), job.spans)
@@ -289,11 +289,11 @@ def _unsort_span(
     folder: Location, pass_number: int, matches: Array, file: _File, then: np.ndarray | None
 ) -> None:
     rows = file.rows(folder)
-    found = np.empty(len(rows), np.int32)
-    for region, buffer in enumerate(np.split(found, np.cumsum(file.counts)[:-1])):
+    by_region = np.empty(len(rows), np.int32)
+    for region, buffer in enumerate(np.split(by_region, np.cumsum(file.counts)[:-1])):
         read_rows(_matches_file(folder, pass_number, region), int(file.starts[region]), buffer)
     whole = np.full((len(file.span), matches.chunk), NONE, np.int32)
-    whole.reshape(-1)[rows] = found if then is None else followed(found, then)
+    whole.reshape(-1)[rows] = by_region if then is None else followed(by_region, then)
     for index, chunk in zip(file.span, whole, strict=True):
         matches.write_chunk(index, chunk)
 

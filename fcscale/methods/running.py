@@ -48,14 +48,14 @@ def recipe_of(subject: Source, parameters: Parameters) -> str:
 
 
 def _preload_ffclust() -> None:
-    """Loaded on first use, each of these would hold up every thread."""
+    """Import FFClust and load its kernels, each of which would later hold up every thread."""
     for name in ("dask", "networkx", "fcscale.methods.ffclust.pipeline"):
         import_module(name)
     load_cached()
 
 
 def _preload_for_client() -> None:
-    """While the workers ingest and label points, what the first shuffle and later steps need."""
+    """Load what the client needs for shuffles and later steps, while the workers ingest."""
     import_module("dask.dataframe")
     load_for_client()
 
@@ -63,7 +63,7 @@ def _preload_for_client() -> None:
 def _noise_warning(
     subject: Source, parameters: Parameters, streamlines: int, kept: float
 ) -> str | None:
-    """Say so if FFClust leaves far more as noise than it does of a deterministic tractogram."""
+    """A warning if FFClust leaves far more as noise than it does of a deterministic tractogram."""
     usual = next((share for count, share in _USUALLY_KEPT if streamlines >= count), 0.0)
     filtered = parameters.min_length or parameters.max_diameter is not None
     # Without refinement, the published form keeps under half of an ordinary 100,000.
@@ -111,7 +111,7 @@ def label(job: Job) -> dict[str, Any]:
 
 
 def _run(job: Job) -> tuple[Clusters, dict[str, Any]]:
-    """Each method is imported only when it is chosen, since start-up is much of a run's time."""
+    """Import only the chosen method, since start-up is much of a run's time, and run it."""
     if job.parameters.method == "ffclust":
         from fcscale.methods.ffclust.pipeline import run
     elif job.parameters.method == "density":

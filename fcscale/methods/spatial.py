@@ -21,12 +21,12 @@ _SHARED_CHUNK = 16_384  # rows: a task maps one chunk at a time
 
 
 def midpoints_of(lines: np.ndarray) -> np.ndarray:
-    """(3, n): the midpoints of (n, 21, 3)."""
+    """The midpoints of (n, 21, 3) streamlines, as (3, n)."""
     return np.ascontiguousarray(lines[:, MIDDLE].T)
 
 
 def box_around(midpoints: np.ndarray) -> np.ndarray:
-    """(2, 3): the low corner and the high one. Nothing is near the box around nothing."""
+    """The low and high corner of (3, n) midpoints, as (2, 3). Nothing is near an empty box."""
     return np.stack([midpoints.min(axis=1, initial=np.inf), midpoints.max(axis=1, initial=-np.inf)])
 
 
@@ -46,7 +46,7 @@ class KdPartition(NamedTuple):
 
     @classmethod
     def of(cls, midpoints: np.ndarray, cells: int) -> "KdPartition":
-        """With at least this many cells: the next power of two."""
+        """Partition (3, n) midpoints into `cells` cells, rounded up to a power of two."""
         cells = 1 << (cells - 1).bit_length()
         axes, planes = np.zeros(cells, np.int64), np.zeros(cells, np.float32)
         held = {1: midpoints[:, :: midpoints.shape[1] // (cells * _SAMPLE_PER_CELL) + 1]}
@@ -64,7 +64,7 @@ class KdPartition(NamedTuple):
         return len(self.axes)
 
     def cell_of(self, midpoints: np.ndarray) -> np.ndarray:
-        """Cells whose numbers are close lie close together."""
+        """The cell of each of (3, n) midpoints. Cells with close numbers lie close together."""
         columns = np.arange(midpoints.shape[1])
         cuts = np.ones(len(columns), np.int64)
         for _ in range(self.cells.bit_length() - 1):
@@ -112,7 +112,7 @@ class SharedCentroids:
         return len(self._centroids)
 
     def take(self, rows: np.ndarray) -> np.ndarray:
-        """Rows that rise."""
+        """Read the centroids of these rows, which must be sorted."""
         if isinstance(self._centroids, Array):
             return self._centroids.take(rows)
         return self._centroids.take(rows, axis=0)
@@ -122,7 +122,7 @@ class SharedCentroids:
         return np.ascontiguousarray(held.T)
 
     def near(self, boxes: np.ndarray, radius_mm: float) -> np.ndarray:
-        """The rows, rising, that may be within a dME of anything whose midpoint is in (b, 2, 3) boxes.
+        """The sorted rows that may be within a dME of anything with a midpoint in (b, 2, 3) boxes.
 
         They keep their order, so a search among them breaks ties as one among all would.
         """

@@ -51,18 +51,18 @@ def public(url: str) -> str:
 
 
 def unsigned(text: str) -> str:
-    """A user's own text, in which only a URL that has a password or a signature is shortened."""
+    """Shorten the URLs in a user's text that hold a password or a signature."""
 
-    def shortened(found: re.Match[str]) -> str:
-        url = found[0]
+    def shortened(match: re.Match[str]) -> str:
+        url = match[0]
         return public(url) if _USER.search(url) or _SECRET_QUERY.search(url) else url
 
     return _URL_IN_TEXT.sub(shortened, text)
 
 
 def without_secrets(text: str, url: str = "") -> str:
-    """A library's message, less the secrets of any URL in it, and of `url` wherever they are."""
-    text = _URL_IN_TEXT.sub(lambda found: public(found[0]), text)
+    """Strip from a message the secrets of any URL in it, and those of `url` wherever they are."""
+    text = _URL_IN_TEXT.sub(lambda match: public(match[0]), text)
     for link in links(url):
         user = "".join(_USER.findall(link))
         words = re.split(r"[:@]", user) + re.findall(r"=([^&]*)", split_query(link)[1])
@@ -73,7 +73,7 @@ def without_secrets(text: str, url: str = "") -> str:
 
 
 def _refuse_mistaken_url(text: str) -> None:
-    """Taken as a path, it would name a local folder, and a result would go there unnoticed."""
+    """Refuse a malformed URL, which would otherwise name a local folder unnoticed."""
     if cached := _CACHED.match(text):
         raise InputError(
             f"{public(text)}: a URL cannot go through fsspec's cache. Leave out `{cached[0]}`."

@@ -27,7 +27,7 @@ class Status(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Location:
-    """Like pathlib's `Path`, it is made as one of its subclasses, which `location.py` registers."""
+    """A file or folder. Like pathlib's `Path`, it is made as one of its registered subclasses."""
 
     address: str  # an absolute path, or a URL, which may hold a secret
     shown: str = field(compare=False)  # as the user wrote it, less any secret
@@ -136,7 +136,7 @@ class Location:
         return self.status().kind not in (MISSING, HIDDEN)
 
     def answers(self) -> bool:
-        """Like `exists`, but False if its server fails: for one of many, which must not stop the rest."""
+        """Whether the place exists; False if its server fails, so that one cannot stop many."""
         try:
             return self.exists()
         except FcscaleError:
@@ -165,14 +165,14 @@ class Location:
             return file.read()
 
     def read_part(self, begin: int, end: int) -> bytes:
-        """Fewer bytes if the file ends first."""
+        """Read bytes `begin` to `end`, or fewer if the file ends first."""
         with self.open() as file:
             size = file.seek(0, os.SEEK_END)
             file.seek(min(begin, size))
             return file.read(max(min(end, size) - begin, 0))
 
     def read_small(self) -> bytes:
-        """The whole of a file that the user gave, if it is small enough to read whole."""
+        """Read the whole of a file that the user gave, or refuse it if it is too large."""
         self.require_file()
         if self.size() > limits.SMALL_FILE_BYTES:
             raise InputError(
@@ -205,6 +205,6 @@ class Location:
 
 
 def cause(error: BaseException) -> str:
-    """An exception as the end of a sentence."""
+    """Word an exception as the end of a sentence, without secrets."""
     text = str(getattr(error, "strerror", None) or str(error) or type(error).__name__)
     return addresses.without_secrets(text).rstrip(".")

@@ -56,13 +56,13 @@ class LocalPath(Location):
 
     def status(self) -> Status:
         try:
-            found = os.stat(self.address)
+            result = os.stat(self.address)
         except (FileNotFoundError, NotADirectoryError):
             return Status(MISSING)
         except (OSError, ValueError) as error:
             raise InputError(f"{self}: cannot be reached: {cause(error)}.") from error
-        kind = _KINDS.get(stat.S_IFMT(found.st_mode), SPECIAL)
-        return Status(kind, found.st_size, str(found.st_mtime_ns))
+        kind = _KINDS.get(stat.S_IFMT(result.st_mode), SPECIAL)
+        return Status(kind, result.st_size, str(result.st_mtime_ns))
 
     def absence(self, what: str) -> InputError:
         if os.path.islink(self.address):

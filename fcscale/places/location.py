@@ -29,7 +29,7 @@ def is_path(given: Any) -> bool:
 
 
 def locations(argument: str, given: Any) -> tuple[Location, ...]:
-    """An argument that is None, a path or a list of paths."""
+    """Convert an argument that is None, a path or a list of paths to locations."""
     paths = given if isinstance(given, list | tuple) else [] if given is None else [given]
     if not all(map(is_path, paths)):
         raise InputError(f"`{argument}` must be the path of a file, not a {type(given).__name__}.")

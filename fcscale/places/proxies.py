@@ -27,7 +27,7 @@ def proxy_hint(url: str) -> str:
 
 @cache
 def request_class() -> type:
-    """For aiohttp, choosing anew at each redirect.
+    """A request class for aiohttp that chooses the proxy anew at each redirect.
 
     Its own `trust_env` would also send the passwords of `~/.netrc`, and takes no bare `host:port`.
     """

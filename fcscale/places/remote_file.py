@@ -11,7 +11,7 @@ from fcscale.places.retries import with_retries
 
 
 class RemoteFile(io.RawIOBase):
-    """Each read is a request. After a failure, `connect` opens the file again."""
+    """A file on a server. Each read is a request, and after a failure `connect` opens it again."""
 
     def __init__(self, place: Location, size: int, connect: Callable[[], IO[bytes]]) -> None:
         self._place, self._size, self._connect = place, size, connect

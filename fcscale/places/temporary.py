@@ -68,11 +68,11 @@ def remove_abandoned(folder: str) -> None:
     if start < _next_listing.get(folder, 0):
         return
     with suppress(OSError):
-        found = [n for n in os.listdir(folder) if n.startswith(PREFIX) and n.endswith(SUFFIX)]
+        names = [n for n in os.listdir(folder) if n.startswith(PREFIX) and n.endswith(SUFFIX)]
         if len(_next_listing) >= _FOLDERS_REMEMBERED:
             _next_listing.clear()
         _next_listing[folder] = start + _LISTING_INTERVAL * (time.thread_time() - spent)
-        for name in found:
+        for name in names:
             with suppress(OSError):
                 _remove_if_abandoned(os.path.join(folder, name))
 
@@ -82,7 +82,7 @@ class Temporary(NamedTuple):
     holder: BinaryIO  # of the lock
 
     def open(self) -> BinaryIO:
-        """Through the holder's handle, since SMB's locks bar any other. Closing it keeps the lock."""
+        """Open the file by the holder's handle, as SMB's locks demand. Closing it keeps the lock."""
         return os.fdopen(os.dup(self.holder.fileno()), "r+b")
 
     def move_to(self, target: str) -> None:

@@ -31,7 +31,7 @@ _CONNECT_TIMEOUT_SECONDS, _READ_TIMEOUT_SECONDS = 15, 60
 
 
 def http_options() -> dict[str, Any]:
-    """For fsspec's HTTP file system."""
+    """The timeouts and proxy settings for fsspec's HTTP file system."""
     from aiohttp import ClientTimeout
 
     return {
@@ -50,7 +50,7 @@ class Url(Location):
         return addresses.is_url(address)
 
     def _with_path(self, change: Callable[[str], str]) -> Location:
-        """Another path on this server, with the same query. In a chain, the first link's path."""
+        """Change the path, keeping the server and the query. In a chain, change the first link's."""
         first, *rest = addresses.links(self.address)
         path, query = addresses.split_query(first)
         shown, *shown_rest = addresses.links(self.shown)
@@ -111,18 +111,18 @@ class Url(Location):
         return Status(entry["type"], entry.get("size") or 0, version or time, bool(version))
 
     def _sample(self, size: int) -> bytes:
-        """A server's time is in whole seconds, if it gives one, so the content has to tell."""
+        """Sample the content, or all of a small file, since a server's times are in whole seconds."""
         if size > BLOCK_BYTES:
             return super()._sample(size)
         return self.read() if size else b""
 
     def _status_from_listing(self) -> Status:
-        """S3 denies that a key is absent even to one who may list its prefix, so ask for the list."""
+        """Get the status from a listing, since S3 will not say that a key is absent."""
         try:
-            entries, own = self._entries()
+            entries, path = self._entries()
         except DeniedError:
             return Status(HIDDEN)
-        if own in entries:
+        if path in entries:
             raise denied(self, "cannot be read: access is denied")
         return Status(FOLDER if entries else MISSING)
 
@@ -195,8 +195,8 @@ class Url(Location):
             return [], ""
 
     def names(self) -> list[str]:
-        entries, own = self._entries()
-        paths = {entry.rstrip("/") for entry in entries} - {own}
+        entries, folder = self._entries()
+        paths = {entry.rstrip("/") for entry in entries} - {folder}
         return sorted({posixpath.basename(path) for path in paths})
 
     def require_writable(self) -> None:
@@ -212,7 +212,7 @@ class Url(Location):
         self.require_bucket()
 
     def make_dir(self) -> None:
-        """An object store needs no folders, and a bucket is never created."""
+        """Only check that it can be written: object stores need no folders, and no bucket is made."""
         self.require_writable()
 
     def write(self, *pieces: Any) -> None:

@@ -21,7 +21,7 @@ class WebUrl(Url):
 
     def __truediv__(self, name: str) -> Location:
         # Only what would change the URL's meaning. aiohttp encodes the rest.
-        return self.joined(re.sub(r"[%?#]", lambda found: quote(found[0]), name))
+        return self.joined(re.sub(r"[%?#]", lambda match: quote(match[0]), name))
 
     def _options(self) -> dict[str, Any]:
         # aiohttp would encode it again in its own way, which can void a signature.
@@ -60,13 +60,13 @@ class WebUrl(Url):
         return system.open(path, "rb", cache_type="none", size=size)
 
     def read_part(self, begin: int, end: int) -> bytes:
-        """fsspec would give the whole file, unchecked, from a server that ignores ranges."""
+        """Read a range, checked: fsspec would give the whole file if the server ignores ranges."""
         with self._unbuffered() as file:
             file.seek(begin)
             return file.read_to(end)
 
     def names(self) -> list[str]:
-        """What the folder's page links to, if the server gives one."""
+        """The names that the folder's page links to, if the server gives a page."""
         if addresses.split_query(self.address)[1] or not self.exists():
             return []
         return sorted(map(unquote, super().names()))

@@ -42,7 +42,7 @@ def _score_with(cells: np.ndarray, weights: np.ndarray, nearest: np.ndarray, pic
 def first_codewords(
     cells: np.ndarray, weights: np.ndarray, k: int, init: int, seed: int, trials: int
 ) -> np.ndarray:
-    """The indices of k distinct cells of (3, n) float32, chosen in one of the three ways above.
+    """Choose k distinct cells of (3, n) float32, by k-means++, at random or farthest first.
 
     A cell that is drawn is the one of `trials` draws that leaves the least inertia.
     """
@@ -86,7 +86,7 @@ def _add_cells(cells: np.ndarray, weights: np.ndarray, words: np.ndarray, sums: 
 
 
 def lloyd_sums(cells: np.ndarray, weights: np.ndarray, codebook: np.ndarray) -> np.ndarray:
-    """(k, 4) int64: for each codeword, the weighted x, y and z of its cells, and their weight."""
+    """Sum the weighted x, y, z and the weights of each codeword's cells, as (k, 4) int64."""
     sums = np.zeros((len(codebook), 4), np.int64)
     _add_cells(cells, weights, Voronoi(codebook, len(weights)).nearest(cells), sums)
     return sums

@@ -12,7 +12,7 @@ _SLACK = np.float32(1.0001)  # so that rounding in the radii cannot prune the wi
 def run_diameters(
     lines: np.ndarray, radii: np.ndarray, order: np.ndarray, bounds: np.ndarray
 ) -> np.ndarray:
-    """For each run order[bounds[i] : bounds[i + 1]] of members, whose `radii` must fall.
+    """The diameter of each run order[bounds[i] : bounds[i + 1]], sorted by falling `radii`.
 
     Two members are at most the sum of their radii apart, so most pairs need no look.
     """

@@ -35,7 +35,7 @@ def _decay(x: float) -> float:
 
 @kernel
 def gaussian_means(lines: np.ndarray, landmarks: np.ndarray, sigma: float) -> np.ndarray:
-    """(n, l): the mean Gaussian of the distance from each line's points to each of (3, l) points."""
+    """The mean Gaussian of the distances from each line's points to (3, l) landmarks: (n, l)."""
     out = np.zeros((len(lines), landmarks.shape[1]))
     xs, ys, zs = landmarks[0], landmarks[1], landmarks[2]
     scale, share = 1 / (2 * sigma * sigma), 1 / lines.shape[1]
@@ -51,18 +51,18 @@ def gaussian_means(lines: np.ndarray, landmarks: np.ndarray, sigma: float) -> np
 
 @inline
 def _squared(
-    blocks: np.ndarray, block: int, point: int, lines: np.ndarray, row: int, own: int
+    blocks: np.ndarray, block: int, point: int, lines: np.ndarray, row: int, line_point: int
 ) -> Lanes:
-    at = (block * POINTS + point) * 3 * WIDTH
-    x = load(blocks, at) - splat(lines[row, own, 0])
-    y = load(blocks, at + WIDTH) - splat(lines[row, own, 1])
-    z = load(blocks, at + 2 * WIDTH) - splat(lines[row, own, 2])
+    start = (block * POINTS + point) * 3 * WIDTH
+    x = load(blocks, start) - splat(lines[row, line_point, 0])
+    y = load(blocks, start + WIDTH) - splat(lines[row, line_point, 1])
+    z = load(blocks, start + 2 * WIDTH) - splat(lines[row, line_point, 2])
     return x * x + y * y + z * z
 
 
 @kernel
 def squared_distances(lines: np.ndarray, blocks: np.ndarray, hausdorff: bool) -> np.ndarray:
-    """Hausdorff or undirected Euclidean, to landmark streamlines laid out as (blocks, 21, 3, 16)."""
+    """Squared Hausdorff or undirected Euclidean distances to landmarks, (blocks, 21, 3, 16)."""
     out = np.empty((len(lines), len(blocks) * WIDTH), np.float32)
     closest = np.empty((POINTS, WIDTH), np.float32)
     for row in range(len(lines)):
@@ -70,10 +70,10 @@ def squared_distances(lines: np.ndarray, blocks: np.ndarray, hausdorff: bool) ->
             result = flipped = splat(0.0)
             if hausdorff:
                 closest[:] = FAR
-                for own in range(POINTS):
+                for line_point in range(POINTS):
                     least = splat(FAR)
                     for point in range(POINTS):
-                        square = _squared(blocks, block, point, lines, row, own)
+                        square = _squared(blocks, block, point, lines, row, line_point)
                         least = minimum(least, square)
                         store(closest, point * WIDTH, minimum(load(closest, point * WIDTH), square))
                     result = maximum(result, least)
@@ -105,7 +105,7 @@ def project(features: np.ndarray, offset: np.ndarray, matrix: np.ndarray) -> np.
 
 
 def in_blocks(rows: np.ndarray, size: int, fill: float) -> np.ndarray:
-    """(n, ...) to (ceil(n / size), ..., size) float32."""
+    """Lay (n, ...) rows out as (ceil(n / size), ..., size) float32, padded with `fill`."""
     padded = np.full((-(-len(rows) // size) * size, *rows.shape[1:]), fill, np.float32)
     padded[: len(rows)] = rows
     return np.ascontiguousarray(np.moveaxis(padded.reshape(-1, size, *rows.shape[1:]), 1, -1))
@@ -113,17 +113,20 @@ def in_blocks(rows: np.ndarray, size: int, fill: float) -> np.ndarray:
 
 @kernel
 def nearest_centres(points: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """For each of (n, d) points, the first nearest of centres laid out as (blocks, d, 64)."""
-    found = np.zeros(len(points), np.int32)
+    """The first nearest centre of each of (n, d) points. Centres are (blocks, d, 64)."""
+    nearest = np.zeros(len(points), np.int32)
     best = np.full(len(points), np.inf, np.float32)
     dimensions = points.shape[1]
     for block in range(len(blocks)):
         for row in range(len(points)):
             a = b = c = d = splat(0.0)
             for axis in range(dimensions):
-                value, at = splat(points[row, axis]), (block * dimensions + axis) * CENTRE_BLOCK
-                p, q = load(blocks, at) - value, load(blocks, at + WIDTH) - value
-                r, s = load(blocks, at + 2 * WIDTH) - value, load(blocks, at + 3 * WIDTH) - value
+                value, start = splat(points[row, axis]), (block * dimensions + axis) * CENTRE_BLOCK
+                p, q = load(blocks, start) - value, load(blocks, start + WIDTH) - value
+                r, s = (
+                    load(blocks, start + 2 * WIDTH) - value,
+                    load(blocks, start + 3 * WIDTH) - value,
+                )
                 a, b, c, d = a + p * p, b + q * q, c + r * r, d + s * s
             least = smallest(minimum(minimum(a, b), minimum(c, d)))
             if least < best[row]:
@@ -132,15 +135,15 @@ def nearest_centres(points: np.ndarray, blocks: np.ndarray) -> np.ndarray:
                     equal = equal << WIDTH | at_most(lanes, splat(least))
                 while not equal >> lane & 1:
                     lane += 1
-                found[row], best[row] = block * CENTRE_BLOCK + lane, least
-    return found
+                nearest[row], best[row] = block * CENTRE_BLOCK + lane, least
+    return nearest
 
 
 @kernel
 def seed_centres(
     columns: np.ndarray, count: int, seed: int, farthest: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Up to `count` distinct points of (d, n): by k-means++, or each the farthest from those before.
+    """Pick up to `count` distinct points of (d, n), by k-means++ or farthest first.
 
     Also return, after each pick, the largest squared distance from any point to a picked one.
     """

@@ -7,7 +7,7 @@ from fcscale.kernels.compiler.jit import kernel
 
 @kernel
 def components(vertices: int, edges: np.ndarray) -> np.ndarray:
-    """For each vertex, the first vertex of its connected component."""
+    """Label each vertex by the first vertex of its connected component."""
     parent = np.empty(vertices, np.int32)
     for vertex in range(vertices):
         parent[vertex] = vertex

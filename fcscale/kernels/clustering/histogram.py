@@ -25,12 +25,12 @@ class Histogram:
 
     @classmethod
     def of(cls, keys: np.ndarray, counts: np.ndarray, doublings: int = 0) -> "Histogram":
-        """From keys in any order, with repeats."""
-        found = cls(*sum_by_key(keys, counts), doublings)
-        return found.coarser(1) if len(found.keys) > MAX_CELLS else found
+        """Make a histogram from keys in any order, with repeats."""
+        summed = cls(*sum_by_key(keys, counts), doublings)
+        return summed.coarser(1) if len(summed.keys) > MAX_CELLS else summed
 
     def cells(self) -> np.ndarray:
-        """(3, cells) int64: the cell with index i spans i to i + 1 cell sizes."""
+        """The cells' indices, as (3, cells) int64. Index i spans i to i + 1 cell sizes."""
         shifts = np.array([[2 * CELL_BITS], [CELL_BITS], [0]])
         return ((self.keys >> shifts) & (2 * HALF_RANGE - 1)) - HALF_RANGE
 
@@ -67,8 +67,8 @@ def count_cells(
     cells = np.empty((len(MARKED), len(lines)), np.int64)
     rows = 0
     for row in range(len(lines)):
-        for at in range(0, COORDINATES + 1, WIDTH):
-            prefetch(lines, (row + _AHEAD) * COORDINATES + at)
+        for offset in range(0, COORDINATES + 1, WIDTH):
+            prefetch(lines, (row + _AHEAD) * COORDINATES + offset)
         if usable[row]:
             for mark in range(len(MARKED)):
                 key = 0

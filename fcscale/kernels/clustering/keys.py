@@ -33,7 +33,7 @@ def _apart(line: np.ndarray, axis: int) -> np.float32:
 
 @inline
 def _needs_flip(line: np.ndarray) -> bool:
-    """For a tight U: run towards the positive side of the axis on which its arms are most apart."""
+    """Whether a tight U runs against the axis on which its arms are farthest apart."""
     # numba 0.62 picks another axis when this is a loop that keeps a signed maximum by its size.
     x, y, z = _apart(line, 0), _apart(line, 1), _apart(line, 2)
     most = max(max(abs(x), abs(y)), abs(z))
@@ -82,7 +82,7 @@ def _look_up(directed: np.ndarray, table: np.ndarray, values: np.ndarray) -> np.
 
 
 class KeyTable:
-    """From a group's key to the cluster that it matches."""
+    """A hash table from a group's key to the cluster that it matches."""
 
     def __init__(self, keys: np.ndarray, matches: np.ndarray) -> None:
         self._table = empty_table(len(keys))

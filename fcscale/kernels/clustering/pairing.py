@@ -41,22 +41,24 @@ def merge_pairs(
             )
             if a != b and min(direct, flipped) < limit:
                 cost = min(direct, flipped) * (weights[a] * weights[b] / (weights[a] + weights[b]))
-                for own, other in ((a, b), (b, a)):
+                for chooser, other in ((a, b), (b, a)):
                     partner = match_of(other, int(flipped < direct))
-                    if cost < costs[own] or (cost == costs[own] and partner < partners[own]):
-                        costs[own], partners[own] = cost, partner
+                    if cost < costs[chooser] or (
+                        cost == costs[chooser] and partner < partners[chooser]
+                    ):
+                        costs[chooser], partners[chooser] = cost, partner
         for a in range(count):
             b = index_of(partners[a])
             if b > a and index_of(partners[b]) == a:
                 share = np.float32(weights[b] / (weights[a] + weights[b]))
                 for axis in range(3):
                     for point in range(POINTS):
-                        at = axis * POINTS + point
-                        lines[match_of(a, 0), at] += share * (
-                            lines[partners[a], at] - lines[match_of(a, 0), at]
+                        value = axis * POINTS + point
+                        lines[match_of(a, 0), value] += share * (
+                            lines[partners[a], value] - lines[match_of(a, 0), value]
                         )
                         lines[match_of(a, 1), axis * POINTS + LAST - point] = lines[
-                            match_of(a, 0), at
+                            match_of(a, 0), value
                         ]
                 weights[a] += weights[b]
                 matches[b] = partners[b]

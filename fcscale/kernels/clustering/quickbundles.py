@@ -30,7 +30,7 @@ class _Nodes(NamedTuple):
 
 @inline
 def _put_barycentres(line: np.ndarray, marks: np.ndarray) -> None:
-    """The barycentre, then the first and the last half's shares of it."""
+    """Fill `marks` with a line's barycentre, then the first and the last half's shares of it."""
     count = len(line)
     for axis in range(3):
         first = last = 0.0
@@ -158,7 +158,7 @@ def _rehash(nodes: _Nodes, thresholds: np.ndarray) -> None:
 
 
 class QuickBundlesTree:
-    """Takes streamlines in order. With `inclusive`, one exactly at a threshold still joins."""
+    """A tree that takes streamlines in order. If `inclusive`, one at a threshold still joins."""
 
     def __init__(self, points: int, thresholds: list[float], inclusive: bool) -> None:
         self._thresholds, self._inclusive = np.array(thresholds, np.float64), inclusive
@@ -175,7 +175,7 @@ class QuickBundlesTree:
         return int(self._nodes.counts[1])
 
     def add(self, lines: np.ndarray, usable: np.ndarray) -> np.ndarray:
-        """Each usable streamline's match among the clusters of the last level."""
+        """Add the usable streamlines. Return each one's match among the last level's clusters."""
         needed = int(self._nodes.counts[0]) + len(lines) * len(self._thresholds)
         if needed > len(self._nodes.fields):
             room = 1 << needed.bit_length()

@@ -65,9 +65,9 @@ def add_members(lines: np.ndarray, matches: np.ndarray, tallies: np.ndarray) -> 
     held = np.empty(TALLY, np.float32)
     for row in range(len(lines)):
         coming = index_of(matches[min(row + _AHEAD, len(lines) - 1)])
-        for at in range(0, TALLY, 8):
-            prefetch(tallies, coming * TALLY + at)
-            prefetch(lines, (row + 2 * _AHEAD) * COORDINATES + at)
+        for offset in range(0, TALLY, 8):
+            prefetch(tallies, coming * TALLY + offset)
+            prefetch(lines, (row + 2 * _AHEAD) * COORDINATES + offset)
         if matches[row] >= 0:
             _add(
                 lines,
@@ -87,16 +87,16 @@ class SomeTallies(NamedTuple):
 
     @classmethod
     def of(cls, rows: np.ndarray, tallies: np.ndarray) -> "SomeTallies":
-        """Without those that are empty."""
+        """Keep those of the tallies that are not empty."""
         used = np.flatnonzero(tallies[:, COORDINATES])
         return cls(rows[used], tallies.take(used, axis=0))
 
 
 @kernel
 def _add_rows(rows: np.ndarray, some: np.ndarray, tallies: np.ndarray) -> None:
-    for at in range(len(rows)):
+    for part in range(len(rows)):
         for i in range(TALLY):
-            tallies[np.uint64(rows[at]), i] += some[at, i]
+            tallies[np.uint64(rows[part]), i] += some[part, i]
 
 
 def add_some(tallies: np.ndarray, parts: Iterable[SomeTallies]) -> np.ndarray:
@@ -132,11 +132,11 @@ def _run_means(
     for run in range(len(out)):
         for i in range(TALLY):
             tally[0, i] = 0
-        for at in range(bounds[run], bounds[run + 1]):
-            coming = index_of(members[min(at + _AHEAD, len(members) - 1)])
+        for slot in range(bounds[run], bounds[run + 1]):
+            coming = index_of(members[min(slot + _AHEAD, len(members) - 1)])
             for offset in range(0, TALLY + 1, WIDTH):
                 prefetch(lines, coming * COORDINATES + offset)
-            _add(lines, members[at], weights[index_of(members[at])], held, tally, 0)
+            _add(lines, members[slot], weights[index_of(members[slot])], held, tally, 0)
         _mean(tally, 0, out, run)
         sizes[run] = tally[0, COORDINATES]
     return out, sizes

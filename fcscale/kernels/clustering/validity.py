@@ -63,7 +63,7 @@ def worst_ratios(
 def candidate_clusters(
     lines: np.ndarray, labels: np.ndarray, flat: np.ndarray, spread: np.ndarray, row: int
 ) -> np.ndarray:
-    """A streamline's own cluster, and all that could be the nearest other by mean dME to members.
+    """Mark a streamline's cluster, and all that could be the next nearest by mean dME.
 
     That mean is within the cluster's spread of the dME to its centroid.
     """
@@ -121,11 +121,13 @@ def halves(lines: np.ndarray) -> Halves:
 
 
 @inline
-def _gap(shares: np.ndarray, at: int, half: int, own: np.ndarray, row: int, own_half: int) -> Lanes:
+def _gap(
+    shares: np.ndarray, start: int, half: int, queries: np.ndarray, row: int, query_half: int
+) -> Lanes:
     stride = shares.shape[1]
-    x = load(shares, at + 3 * half * stride) - splat(own[row, 3 * own_half])
-    y = load(shares, at + (3 * half + 1) * stride) - splat(own[row, 3 * own_half + 1])
-    z = load(shares, at + (3 * half + 2) * stride) - splat(own[row, 3 * own_half + 2])
+    x = load(shares, start + 3 * half * stride) - splat(queries[row, 3 * query_half])
+    y = load(shares, start + (3 * half + 1) * stride) - splat(queries[row, 3 * query_half + 1])
+    z = load(shares, start + (3 * half + 2) * stride) - splat(queries[row, 3 * query_half + 2])
     return root(x * x + y * y + z * z)
 
 
@@ -142,28 +144,31 @@ def _mdf(a: np.ndarray, i: int, b: np.ndarray, j: int) -> float:
 
 @kernel
 def _count(
-    index: Halves, lines: np.ndarray, own: np.ndarray, windows: np.ndarray, threshold: float
+    index: Halves, lines: np.ndarray, queries: np.ndarray, windows: np.ndarray, threshold: float
 ) -> np.ndarray:
     others, _, shares = index
     counts = np.zeros(len(lines), np.int64)
     bounds = np.empty(WIDTH, np.float32)
     limit = threshold * _SLACK
     for row in range(len(lines)):
-        for at in range(windows[0, row], windows[1, row], WIDTH):
-            direct = _gap(shares, at, 0, own, row, 0) + _gap(shares, at, 1, own, row, 1)
+        for start in range(windows[0, row], windows[1, row], WIDTH):
+            direct = _gap(shares, start, 0, queries, row, 0) + _gap(
+                shares, start, 1, queries, row, 1
+            )
             least = minimum(
-                direct, _gap(shares, at, 0, own, row, 1) + _gap(shares, at, 1, own, row, 0)
+                direct,
+                _gap(shares, start, 0, queries, row, 1) + _gap(shares, start, 1, queries, row, 0),
             )
             if smallest(least) <= limit:
                 store(bounds, 0, least)
                 for lane in range(WIDTH):
                     if bounds[lane] <= limit:
-                        counts[row] += _mdf(lines, row, others, at + lane) <= threshold
+                        counts[row] += _mdf(lines, row, others, start + lane) <= threshold
     return counts
 
 
 def adjacent_counts(index: Halves, lines: np.ndarray, threshold: float) -> np.ndarray:
-    """For each finite streamline, how many of the indexed ones are within an MDF of `threshold`."""
+    """Count the indexed streamlines within an MDF of `threshold` of each finite streamline."""
     x, shares = _shares(lines)
     reach = np.float32(threshold) * _SLACK
     return _count(index, lines, shares, np.searchsorted(index.x, [x - reach, x + reach]), threshold)

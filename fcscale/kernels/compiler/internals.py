@@ -43,8 +43,8 @@ _EXPECTED = {
 
 def _is_as_expected(name: str, leading: list[str]) -> bool:
     try:
-        found = resolve_name(f"numba.{name}")
-        return not leading or list(inspect.signature(found).parameters)[: len(leading)] == leading
+        member = resolve_name(f"numba.{name}")
+        return not leading or list(inspect.signature(member).parameters)[: len(leading)] == leading
     except (ImportError, AttributeError, TypeError, ValueError):
         return False
 

@@ -98,7 +98,7 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
 
 
 def rearranger(indices: Sequence[int]) -> Any:
-    """An intrinsic (source, at, target, to) that sets target[to + i] to source[at + indices[i]].
+    """Make an intrinsic (source, start, target, to): target[to + i] = source[start + indices[i]].
 
     The order is a constant, so LLVM makes it a few shuffles in registers.
     """
@@ -107,7 +107,7 @@ def rearranger(indices: Sequence[int]) -> Any:
     order = ir.VectorType(_INT, len(indices))(list(indices))
 
     @intrinsic
-    def rearrange(_: Any, source: Any, at: Any, target: Any, to: Any) -> Any:
+    def rearrange(_: Any, source: Any, start: Any, target: Any, to: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
             values = builder.load(
                 _pointer(context, builder, source, args[0], args[1], read), align=4
@@ -122,7 +122,7 @@ def rearranger(indices: Sequence[int]) -> Any:
 
 @intrinsic
 def splat(_: Any, value: Any) -> Any:
-    """One value in every lane."""
+    """Put one value in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         first = builder.insert_element(_FLOATS(ir.Undefined), args[0], _INT(0))
@@ -158,7 +158,7 @@ def _mask(builder: Any, test: str, a: Any, b: Any) -> Any:
 
 @intrinsic
 def least_lane(_: Any, lanes: Any, mask: Any) -> Any:
-    """Of the lanes whose bit is set, one that is the smallest but for the last four bits."""
+    """The smallest lane among those in `mask`, comparing all but the last four bits of each."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         chosen = builder.bitcast(builder.trunc(args[1], _BITS), ir.VectorType(ir.IntType(1), WIDTH))

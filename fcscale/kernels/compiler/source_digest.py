@@ -23,23 +23,23 @@ class _Source(NamedTuple):
 
 def _imports(text: str, package: str) -> list[str]:
     """Every name that the text's imports could mean as a module."""
-    found = []
+    modules = []
     for statement in _IMPORT.finditer(re.sub(r"#.*", "", text)):
         names = re.findall(r"[\w.]+", statement["names"])
         home = statement["home"]
         if home is None:
-            found += names
+            modules += names
             continue
         if home.startswith("."):
             levels = len(home) - len(home.lstrip("."))
             home = f"{package.rsplit('.', levels - 1)[0]}.{home[levels:]}".rstrip(".")
-        found += [home, *(f"{home}.{name}" for name in names)]
-    return found
+        modules += [home, *(f"{home}.{name}" for name in names)]
+    return modules
 
 
 @cache
 def _source(name: str) -> _Source:
-    """Read once, as the module is imported: an upgrade may replace the file before a compilation."""
+    """A module's digest and imports, read at its import, before an upgrade can replace the file."""
     module = sys.modules[name]
     with open(module.__file__ or "", "rb") as file:
         data = file.read()
@@ -51,18 +51,18 @@ def _source(name: str) -> _Source:
 def modules_behind(name: str) -> tuple[str, ...]:
     """A module, and those of its project that it imports, directly or not."""
     projects = {"fcscale", name.partition(".")[0]}
-    found, waiting = {module for module in _COMPILER if module in sys.modules}, [name]
-    for module in found:
+    behind, waiting = {module for module in _COMPILER if module in sys.modules}, [name]
+    for module in behind:
         _source(module)
     while waiting:
         module = waiting.pop()
-        if module in found or module not in sys.modules:
+        if module in behind or module not in sys.modules:
             continue
         # The top package holds no code for kernels, and a version that changes.
         if module != "fcscale" and module.partition(".")[0] in projects:
-            found.add(module)
+            behind.add(module)
             waiting += _source(module).imports
-    return tuple(sorted(found))
+    return tuple(sorted(behind))
 
 
 def covers(function: Callable[..., Any]) -> bool:

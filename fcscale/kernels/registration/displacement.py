@@ -22,14 +22,14 @@ def _voxel(to_voxel: np.ndarray, axis: int, x: float, y: float, z: float) -> flo
 
 
 @inline
-def _cell(at: float, size: int, stride: int) -> tuple[int, int, float]:
+def _cell(place: float, size: int, stride: int) -> tuple[int, int, float]:
     """The flat offsets of the voxels on both sides of a place on an axis, and the second's share."""
-    if not at > 0:
+    if not place > 0:
         return 0, 0, 0.0
-    if at >= size - 1:
+    if place >= size - 1:
         return (size - 1) * stride, (size - 1) * stride, 0.0
-    low = int(at)
-    return low * stride, (low + 1) * stride, at - low
+    low = int(place)
+    return low * stride, (low + 1) * stride, place - low
 
 
 @inline
@@ -69,7 +69,7 @@ def _cells(shape: tuple, to_voxel: np.ndarray, x: float, y: float, z: float) -> 
 
 @kernel
 def displace(points: np.ndarray, vectors: np.ndarray, to_voxel: np.ndarray) -> np.ndarray:
-    """(n, 3) points plus the (i, j, k, 3) field there. `to_voxel` is the grid's inverse affine."""
+    """Add an (i, j, k, 3) field to (n, 3) points. `to_voxel` is the grid's inverse affine."""
     out, flat = np.empty_like(points), vectors.reshape(-1)
     for row in range(len(points)):
         cells = _cells(vectors.shape, to_voxel, points[row, 0], points[row, 1], points[row, 2])
@@ -95,7 +95,7 @@ def _cross(a: _Triple, b: _Triple) -> _Triple:
 
 @inline
 def _solve(a: _Triple, b: _Triple, c: _Triple, right: _Triple) -> _Triple:
-    """By Cramer's rule, for the matrix of these rows. Where that folds, as if it were the identity."""
+    """Solve the system of rows a, b and c by Cramer's rule. Return `right` if the matrix folds."""
     p, q, r = _cross(b, c), _cross(c, a), _cross(a, b)
     volume = a[0] * p[0] + a[1] * p[1] + a[2] * p[2]
     if not volume > 1e-3:
@@ -152,10 +152,10 @@ def _nearest(shape: tuple, to_voxel: np.ndarray, x: float, y: float, z: float) -
     """The flat index of the voxel that a point is in, or -1."""
     index = 0
     for axis in range(3):
-        at = _voxel(to_voxel, axis, x, y, z) + 0.5
-        if not 0 <= at < shape[axis]:
+        place = _voxel(to_voxel, axis, x, y, z) + 0.5
+        if not 0 <= place < shape[axis]:
             return -1
-        index = index * shape[axis] + int(at)
+        index = index * shape[axis] + int(place)
     return index
 
 
@@ -163,7 +163,7 @@ def _nearest(shape: tuple, to_voxel: np.ndarray, x: float, y: float, z: float) -
 def count_marked(
     points: np.ndarray, to_voxel: np.ndarray, marks: np.ndarray, mark: int
 ) -> tuple[int, int, int]:
-    """How many points are finite; and of those, off the grid, and in a voxel that has this mark."""
+    """Count the finite points, those of them off the grid, and those in a voxel with `mark`."""
     flat, finite, outside, marked = marks.reshape(-1), 0, 0, 0
     for row in range(len(points)):
         x, y, z = points[row, 0], points[row, 1], points[row, 2]
@@ -200,7 +200,7 @@ def mark_folds(vectors: np.ndarray, to_voxel: np.ndarray, marks: np.ndarray) -> 
 
 @inline
 def _touches_undefined(marks: np.ndarray, i: int, j: int, k: int) -> bool:
-    found = 0
+    undefined = 0
     for corner in range(8):
-        found |= marks[i + corner // 4, j + corner // 2 % 2, k + corner % 2] & UNDEFINED
-    return found != 0
+        undefined |= marks[i + corner // 4, j + corner // 2 % 2, k + corner % 2] & UNDEFINED
+    return undefined != 0

@@ -20,7 +20,7 @@ class Pairs(NamedTuple):
 def both_ways(
     moving: np.ndarray, there: np.ndarray, fixed: np.ndarray, here: np.ndarray, weights: np.ndarray
 ) -> Pairs:
-    """Rows of the `moving` side with their matches `there`, and then of the `fixed` side with theirs."""
+    """Pair rows of `moving` with their matches `there`, and rows of `fixed` with theirs `here`."""
     sides = [match_of(moving, 0), here], [there, match_of(fixed, 0)]
     first, second = (np.concatenate(side, dtype=np.int32) for side in sides)
     return Pairs(first, second, weights / weights.sum())
@@ -29,13 +29,13 @@ def both_ways(
 @inline
 def point_of(lines: np.ndarray, match: int, point: int) -> tuple[float, float, float]:
     """A point of the streamline that a match names, counted in the direction of the match."""
-    row, at = np.uint64(index_of(match)), np.uint64(LAST - point if flip_of(match) else point)
-    return lines[row, at, 0], lines[row, at, 1], lines[row, at, 2]
+    row, index = np.uint64(index_of(match)), np.uint64(LAST - point if flip_of(match) else point)
+    return lines[row, index, 0], lines[row, index, 1], lines[row, index, 2]
 
 
 @kernel
 def paired_points(moving: np.ndarray, fixed: np.ndarray, pairs: Pairs) -> np.ndarray:
-    """(6, pairs * 11) float64: every other point of each pair, its x, y and z on both sides."""
+    """Every other point of each pair, as (6, pairs * 11): the moving x, y, z, then the fixed."""
     out, column = np.empty((6, len(pairs.weights) * (POINTS + 1) // 2)), 0
     for pair in range(len(pairs.weights)):
         for point in range(0, POINTS, 2):

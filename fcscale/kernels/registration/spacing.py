@@ -16,16 +16,16 @@ def _step(lines: np.ndarray, row: int, point: int) -> float:
 
 
 @kernel
-def respaced(own: np.ndarray, moved: np.ndarray) -> np.ndarray:
-    """What resampling would give after the transform that took (n, 21, 3) `own` to `moved`.
+def respaced(original: np.ndarray, moved: np.ndarray) -> np.ndarray:
+    """Space the points of `moved` evenly again. It is (n, 21, 3) `original` after a transform.
 
-    The points of `own` are evenly spaced along the original curve, which bends between them. So each
-    step counts by how much it was stretched, and new points lie on the cubic through four old ones.
+    The original points are evenly spaced along a curve that bends between them. So each step
+    counts by how much it was stretched, and new points lie on the cubic through four old ones.
     """
     out, along = moved.copy(), np.zeros(POINTS)
     for row in range(len(moved)):
         for point in range(LAST):
-            along[point + 1] = along[point] + _step(moved, row, point) / _step(own, row, point)
+            along[point + 1] = along[point] + _step(moved, row, point) / _step(original, row, point)
         if not np.isfinite(along[LAST]):
             continue
         step = 0

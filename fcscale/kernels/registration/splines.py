@@ -14,33 +14,33 @@ SPRING = 9
 
 @kernel
 def springs(
-    at: np.ndarray,
+    places: np.ndarray,
     moved: np.ndarray,
     goals: np.ndarray,
     pairs: Pairs,
     along: float,
     shape: tuple[int, int, int],
 ) -> np.ndarray:
-    """(i, j, k, 9): the springs from points of `moved` to those of their `goals`, spread on a grid.
+    """Spread on an (i, j, k, 9) grid the springs from points of `moved` to their `goals`.
 
-    All three are (n, 21, 3), and `at` has each moved point's place on the grid, in voxels. A spring
+    All three are (n, 21, 3), and `places` has each moved point's place on the grid, in voxels. A spring
     is `along` times as stiff along its streamline as across it.
     """
     out = np.zeros((*shape, SPRING), np.float64)
     flat, spring = out.reshape(-1), np.empty(SPRING)
     for pair in range(len(pairs.weights)):
-        own, theirs = pairs.moving[pair], pairs.fixed[pair]
+        moving, fixed = pairs.moving[pair], pairs.fixed[pair]
         for point in range(0, POINTS, 2):
-            u, v, w = point_of(at, own, point)
+            u, v, w = point_of(places, moving, point)
             if not (0 <= u < shape[0] - 1 and 0 <= v < shape[1] - 1 and 0 <= w < shape[2] - 1):
                 continue
             before, after = max(point - 1, 0), min(point + 1, LAST)
-            a, b = point_of(moved, own, before), point_of(moved, own, after)
-            c, d = point_of(goals, theirs, before), point_of(goals, theirs, after)
+            a, b = point_of(moved, moving, before), point_of(moved, moving, after)
+            c, d = point_of(goals, fixed, before), point_of(goals, fixed, after)
             tx, ty = b[0] - a[0] + d[0] - c[0], b[1] - a[1] + d[1] - c[1]
             tz = b[2] - a[2] + d[2] - c[2]
             slack = (1 - along) / (tx * tx + ty * ty + tz * tz + 1e-20)
-            start, goal = point_of(moved, own, point), point_of(goals, theirs, point)
+            start, goal = point_of(moved, moving, point), point_of(goals, fixed, point)
             x, y, z = goal[0] - start[0], goal[1] - start[1], goal[2] - start[2]
             slide = slack * (x * tx + y * ty + z * tz)
             spring[0], spring[1], spring[2] = x - slide * tx, y - slide * ty, z - slide * tz
@@ -60,22 +60,22 @@ def springs(
 
 @kernel
 def _along(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """(m, n) times (blocks, n, rest), for a matrix that is mostly zeros."""
+    """Multiply (blocks, n, rest) values by an (m, n) matrix that is mostly zeros."""
     out = np.zeros((len(values), len(matrix), values.shape[2]), np.float64)
     for row in range(matrix.shape[0]):
         for column in range(matrix.shape[1]):
             factor = matrix[row, column]
             if factor != 0:
                 for block in range(len(values)):
-                    for at in range(values.shape[2]):
-                        out[block, row, at] += factor * values[block, column, at]
+                    for i in range(values.shape[2]):
+                        out[block, row, i] += factor * values[block, column, i]
     return out
 
 
 def along_axes(
     matrices: tuple[np.ndarray, ...], values: np.ndarray, axes: tuple[int, ...] | None = None
 ) -> np.ndarray:
-    """(i, j, k, c) values with a matrix applied along each of the three axes, or along some."""
+    """Apply a matrix along each of the first three axes of (i, j, k, c) values, or along `axes`."""
     growing = len(matrices[0]) > values.shape[0]
     # The last axis is the slowest, so it is done while the values are few.
     for axis in axes or ((2, 1, 0) if growing else (0, 1, 2)):
@@ -87,7 +87,7 @@ def along_axes(
 
 @kernel
 def sprung_ranges(grid: np.ndarray) -> np.ndarray:
-    """(i, j, 2): where along k the (i, j, k, 9) springs start and end. They fill a third of the box."""
+    """The (i, j, 2) ranges of k that hold springs, which fill only a third of the grid."""
     ranges = np.zeros((grid.shape[0], grid.shape[1], 2), np.int64)
     for i, j, k in np.ndindex(grid.shape[:3]):
         if grid[i, j, k, 3] != 0 or grid[i, j, k, 4] != 0 or grid[i, j, k, 5] != 0:
@@ -115,8 +115,8 @@ def resisted(
         for knot in range(len(knots) if len(s) else 0):
             factor = basis[i, knot]
             if factor != 0:
-                for at in range(3 * len(s)):
-                    m[at] += factor * knots[knot, np.uint64(start + at)]
+                for entry in range(3 * len(s)):
+                    m[entry] += factor * knots[knot, np.uint64(start + entry)]
         for node in range(len(s)):
             x, y, z = m[3 * node], m[3 * node + 1], m[3 * node + 2]
             m[3 * node] = s[node, 3] * x + s[node, 6] * y + s[node, 7] * z
@@ -125,8 +125,8 @@ def resisted(
         for knot in range(len(knots) if len(s) else 0):
             factor = basis[i, knot]
             if factor != 0:
-                for at in range(3 * len(s)):
-                    forces[knot, np.uint64(start + at)] += factor * m[at]
+                for entry in range(3 * len(s)):
+                    forces[knot, np.uint64(start + entry)] += factor * m[entry]
     return out
 
 
@@ -148,7 +148,7 @@ def tension(knots: np.ndarray) -> np.ndarray:
 
 @kernel
 def least_jacobians(moves: np.ndarray) -> np.ndarray:
-    """For each cell of a field, in voxels, the least determinant at its eight corners."""
+    """The least Jacobian determinant at the corners of each cell of a field given in voxels."""
     out = np.full((moves.shape[0] - 1, moves.shape[1] - 1, moves.shape[2] - 1), np.inf)
     m = np.empty((3, 3))
     for i, j, k in np.ndindex(out.shape):

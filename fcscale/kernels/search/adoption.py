@@ -72,17 +72,17 @@ def build(centroids: np.ndarray, radius_mm: float) -> PointGrid:
 
 
 @inline
-def _to_point(values: np.ndarray, at: int, stride: int, query: np.ndarray, point: int) -> Lanes:
+def _to_point(values: np.ndarray, start: int, stride: int, query: np.ndarray, point: int) -> Lanes:
     """Squared distances from a point of the query to 16 points, whose axes are `stride` apart."""
-    x = load(values, at) - splat(query[0, point])
-    y = load(values, at + stride) - splat(query[0, POINTS + point])
-    z = load(values, at + 2 * stride) - splat(query[0, 2 * POINTS + point])
+    x = load(values, start) - splat(query[0, point])
+    y = load(values, start + stride) - splat(query[0, POINTS + point])
+    z = load(values, start + 2 * stride) - splat(query[0, 2 * POINTS + point])
     return x * x + y * y + z * z
 
 
 @inline
 def _mean_root(head: Lanes, tail: Lanes, room: np.ndarray) -> np.float32:
-    """Of 21 squares, given as two loads that overlap."""
+    """The mean root of 21 squares, given as two loads that overlap."""
     store(room, 0, root(head))
     store(room, _TAIL, root(tail))
     a = b = c = np.float32(0)
@@ -92,10 +92,10 @@ def _mean_root(head: Lanes, tail: Lanes, room: np.ndarray) -> np.float32:
 
 
 @inline
-def _to_box(lines: np.ndarray, at: int, boxes: np.ndarray, box: int) -> Lanes:
+def _to_box(lines: np.ndarray, start: int, boxes: np.ndarray, box: int) -> Lanes:
     total = splat(0.0)
     for axis in range(3):
-        value = load(lines, at + axis * POINTS)
+        value = load(lines, start + axis * POINTS)
         inside = minimum(maximum(value, splat(boxes[box, 0, axis])), splat(boxes[box, 1, axis]))
         total = total + (value - inside) * (value - inside)
     return total
@@ -105,9 +105,11 @@ def _to_box(lines: np.ndarray, at: int, boxes: np.ndarray, box: int) -> Lanes:
 def _mean_to_box(
     lines: np.ndarray, row: int, boxes: np.ndarray, box: int, room: np.ndarray
 ) -> np.float32:
-    """At most the mean distance from a planar line's points to anything in a box."""
-    at = row * PLANAR
-    return _mean_root(_to_box(lines, at, boxes, box), _to_box(lines, at + _TAIL, boxes, box), room)
+    """A lower bound on the mean distance from a planar line's points to anything in a box."""
+    start = row * PLANAR
+    return _mean_root(
+        _to_box(lines, start, boxes, box), _to_box(lines, start + _TAIL, boxes, box), room
+    )
 
 
 @inline
@@ -137,7 +139,7 @@ def _gather(
     reach: np.float32,
     seen: np.ndarray,
     mark: int,
-    found: np.ndarray,
+    candidates: np.ndarray,
 ) -> int:
     """List the centroids, not yet marked, that have a point within reach of one of the query's."""
     count, layers = 0, _cells(grid, query, point, 2, reach)
@@ -147,12 +149,12 @@ def _gather(
         for y in _cells(grid, query, point, 1, reach):
             column = (x * grid.shape[1] + y) * grid.shape[2]
             end = grid.starts[column + layers.stop]
-            for at in range(grid.starts[column + layers.start], end, WIDTH):
-                squares = _to_point(grid.points, at, grid.points.shape[1], query, point)
-                near = at_most(squares, splat(reach * reach)) & (1 << min(end - at, WIDTH)) - 1
+            for start in range(grid.starts[column + layers.start], end, WIDTH):
+                squares = _to_point(grid.points, start, grid.points.shape[1], query, point)
+                near = at_most(squares, splat(reach * reach)) & (1 << min(end - start, WIDTH)) - 1
                 while near:
-                    owner = grid.owners[np.uint64(at + first_lane(near))]
-                    found[np.uint64(count)] = owner
+                    owner = grid.owners[np.uint64(start + first_lane(near))]
+                    candidates[np.uint64(count)] = owner
                     count += seen[np.uint32(owner)] != mark
                     seen[np.uint32(owner)] = mark
                     near &= near - 1
@@ -161,11 +163,11 @@ def _gather(
 
 @kernel
 def nearest(grid: PointGrid, lines: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """For lines[rows]: the nearest centroid under the grid's radius, or -1. Ties go to the first."""
+    """The first nearest centroid under the grid's radius of each of lines[rows], or -1."""
     centroids, chosen = grid.centroids, np.empty(len(rows), np.int32)
     query, box = np.zeros((2, PLANAR), np.float32), np.empty((1, 2, 3), np.float32)
     room = np.empty(POINTS, np.float32)
-    seen, found = np.full(len(centroids), -1, np.int32), np.empty(len(centroids) + 1, np.int32)
+    seen, candidates = np.full(len(centroids), -1, np.int32), np.empty(len(centroids) + 1, np.int32)
     for i, row in enumerate(rows):
         put_both_ways(lines, row, query)
         for axis in range(3):
@@ -176,8 +178,8 @@ def nearest(grid: PointGrid, lines: np.ndarray, rows: np.ndarray) -> np.ndarray:
             searched = max(2 * searched, _FIRST_REACH * grid.radius)
             for point in range(POINTS):
                 reach = min(searched, best) * _SLACK
-                for candidate in range(_gather(grid, query, point, reach, seen, i, found)):
-                    other = found[candidate]
+                for candidate in range(_gather(grid, query, point, reach, seen, i, candidates)):
+                    other = candidates[candidate]
                     there = _mean_to_box(query, 0, grid.boxes, other, room)
                     if min(there, _mean_to_box(centroids, other, box, 0, room)) <= best * _SLACK:
                         distance = _mam_min(query, centroids, other, room)

@@ -8,13 +8,13 @@ from fcscale.kernels.compiler.simd import WIDTH, Lanes, aligned, maximum, minimu
 
 @inline
 def squared_gap(low: Lanes, high: Lanes, value: Lanes) -> Lanes:
-    """From a value to 16 boxes, along one feature."""
+    """The squared distance from a value to 16 boxes, along one feature."""
     gap = value - minimum(maximum(value, low), high)
     return gap * gap
 
 
 def in_simd_blocks(values: np.ndarray) -> np.ndarray:
-    """(features, n) to (ceil(n / 16), features, 16), padded with infinity. There is at least one."""
+    """Lay (features, n) out as one or more blocks, (blocks, features, 16), padded with infinity."""
     blocks = max(1, -(-values.shape[1] // WIDTH))
     padded = np.full((len(values), blocks * WIDTH), np.inf, np.float32)
     padded[:, : values.shape[1]] = values
@@ -22,7 +22,7 @@ def in_simd_blocks(values: np.ndarray) -> np.ndarray:
 
 
 def _reduce_blocks(pick: np.ufunc, values: np.ndarray) -> np.ndarray:
-    """`pick` over each run of 16 columns. Halving them is several times as fast as `reduceat`."""
+    """Reduce each run of 16 columns by `pick`. Halving is several times as fast as `reduceat`."""
     values = np.concatenate([values, values[:, [-1] * (-values.shape[1] % WIDTH)]], axis=1)
     flat = values.reshape(-1)
     for _ in range(WIDTH.bit_length() - 1):

@@ -33,17 +33,19 @@ AS_COPIES = 1 / 128
 
 
 class Nearest:
-    """For each entry of a tree, its squared distances to its k nearest neighbours so far."""
+    """The squared distances from each entry of a tree to its k nearest neighbours so far."""
 
-    def __init__(self, own: SketchTree, entries: int, k: int, limit: np.float32) -> None:
-        """It looks no farther than `limit`, and counts that for each that it lacks."""
-        self.leaves, self._k = own.leaves, k
+    def __init__(self, tree: SketchTree, entries: int, k: int, limit: np.float32) -> None:
+        """Start with every neighbour at `limit`, beyond which no search looks."""
+        self.leaves, self._k = tree.leaves, k
         self.floor = np.float32(limit * AS_COPIES**2)
         # A row rises. Zeros fill its start, so that the farthest is always in the last lane. One
         # more place is open than is wanted, for the entry itself.
         row = np.where(np.arange(WIDTH) < WIDTH - k - 1, 0, limit)
         self.squares = aligned(np.broadcast_to(row, (entries, WIDTH)))
-        self._limits = np.zeros(len(own.leaves) * WIDTH, np.float32)  # the last lanes, side by side
+        self._limits = np.zeros(
+            len(tree.leaves) * WIDTH, np.float32
+        )  # the last lanes, side by side
         self._limits[:entries] = limit
 
     def reaches(self, box: np.ndarray) -> bool:
@@ -51,7 +53,7 @@ class Nearest:
         return _any_reaches(self.leaves, self._limits, box)
 
     def update_neighbours(self, tree: SketchTree) -> None:
-        """Each tree may be searched once, and one of them must be the entries' own."""
+        """Search a tree for nearer neighbours. Call it once for each tree, the entries' included."""
         _update(self.leaves, self._limits, self.squares, self.floor, tree, outer_box(tree))
 
     def replace(self, squares: np.ndarray) -> None:
@@ -65,13 +67,13 @@ class Nearest:
 @inline
 def _reaching(leaves: np.ndarray, leaf: int, limits: np.ndarray, box: np.ndarray) -> int:
     """A bit for each entry of a leaf that is under its own limit away from a box."""
-    at = leaf * FEATURES * WIDTH
+    start = leaf * FEATURES * WIDTH
     even = odd = zero = splat(0.0)
     for feature in range(PLACE_EVEN):
-        value = load(leaves, at + feature * WIDTH)
+        value = load(leaves, start + feature * WIDTH)
         even = even + squared_gap(splat(box[0, feature]), splat(box[1, feature]), value)
     for feature in range(PLACE_ODD):
-        value, side = load(leaves, at + (EVEN + feature) * WIDTH), PLACE_EVEN + feature
+        value, side = load(leaves, start + (EVEN + feature) * WIDTH), PLACE_EVEN + feature
         magnitude = maximum(value, zero - value)
         odd = odd + squared_gap(splat(box[0, side]), splat(box[1, side]), magnitude)
     return under(even + odd, load(limits, leaf * WIDTH))
@@ -94,11 +96,11 @@ def _update(
     tree: SketchTree,
     box: np.ndarray,
 ) -> None:
-    walk, found = new_walk(), np.empty(WIDTH, np.float32)
-    for own_leaf in range(len(leaves)):
-        queries = _reaching(leaves, own_leaf, limits, box)
+    walk, lanes = new_walk(), np.empty(WIDTH, np.float32)
+    for query_leaf in range(len(leaves)):
+        queries = _reaching(leaves, query_leaf, limits, box)
         while queries:
-            entry = own_leaf * WIDTH + first_lane(queries)
+            entry = query_leaf * WIDTH + first_lane(queries)
             queries &= queries - 1
             set_query(walk, leaves, entry)
             nearest, limit = load(squares, entry * WIDTH), limits[entry]
@@ -107,10 +109,10 @@ def _update(
                 distances = leaf_distances(tree.leaves, leaf, walk.query)
                 nearer = under(distances, splat(limit))
                 if nearer:
-                    store(found, 0, distances)
+                    store(lanes, 0, distances)
                     while nearer:
                         # An insertion into a sorted row, with no branch.
-                        new = splat(found[np.uint64(first_lane(nearer))])
+                        new = splat(lanes[np.uint64(first_lane(nearer))])
                         nearest = minimum(nearest, maximum(shifted(nearest), new))
                         nearer &= nearer - 1
                     store(squares, entry * WIDTH, nearest)
@@ -135,13 +137,13 @@ def _mean_roots(squares: np.ndarray, k: int) -> np.ndarray:
 
 @kernel
 def far_from_all(
-    own: SketchTree, entries: np.ndarray, others: SketchTree, limit: np.float32
+    tree: SketchTree, entries: np.ndarray, others: SketchTree, limit: np.float32
 ) -> np.ndarray:
-    """For some entries of one tree, whether nothing in another is under `limit` away."""
+    """Whether each of some entries of `tree` has nothing in `others` under `limit` away."""
     far, walk, limits = np.zeros(len(entries), np.bool_), new_walk(), splat(limit)
     last_hit = 0  # entries in a row lie close together, so the last leaf that served is tried first
     for i, entry in enumerate(entries):
-        set_query(walk, own.leaves, entry)
+        set_query(walk, tree.leaves, entry)
         if under(leaf_distances(others.leaves, last_hit, walk.query), limits):
             continue
         leaf = first_leaf(others, walk, limit)

@@ -67,7 +67,7 @@ def _shapes(lines: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 
 def shapes_of(lines: np.ndarray) -> np.ndarray:
-    """(n, 21, 3) streamlines to (n, 15) shapes."""
+    """Convert (n, 21, 3) streamlines to (n, 15) shapes."""
     return _shapes(np.require(lines, np.float32, ["C", "A", "W"]), _ANALYSIS)
 
 
@@ -82,12 +82,12 @@ def reversed_shapes(shapes: np.ndarray) -> np.ndarray:
 
 
 def turned_shapes(shapes: np.ndarray, matches: np.ndarray) -> np.ndarray:
-    """Each running the way of what it matches."""
+    """Reverse each shape whose match says so."""
     return np.where(flip_of(matches)[:, None], reversed_shapes(shapes), shapes)
 
 
 def both_ways(shapes: np.ndarray) -> np.ndarray:
-    """(2n, 15), with a row for each match."""
+    """Each shape followed by its reverse, as (2n, 15), so that a match indexes the rows."""
     return np.stack([shapes, reversed_shapes(shapes)], axis=1).reshape(-1, FEATURES)
 
 
@@ -108,11 +108,11 @@ def build(shapes: np.ndarray) -> ShapeTree:
 
 @inline
 def _to_boxes(boxes: np.ndarray, node: int, shapes: np.ndarray, row: int) -> Lanes:
-    """Summed in the order of `_to_leaf`, so that rounding cannot lift a bound over a distance."""
+    """Squared distances to a node's boxes, summed as `_to_leaf` does, so none rounds too high."""
     total = splat(0.0)
     for feature in range(_BOXED):
-        at, value = (2 * _BOXED * node + feature) * WIDTH, splat(shapes[row, feature])
-        total = total + squared_gap(load(boxes, at), load(boxes, at + _BOXED * WIDTH), value)
+        start, value = (2 * _BOXED * node + feature) * WIDTH, splat(shapes[row, feature])
+        total = total + squared_gap(load(boxes, start), load(boxes, start + _BOXED * WIDTH), value)
     return total
 
 
@@ -120,7 +120,7 @@ def _to_boxes(boxes: np.ndarray, node: int, shapes: np.ndarray, row: int) -> Lan
 def _to_leaf(
     leaves: np.ndarray, leaf: int, shapes: np.ndarray, row: int, best: np.float32
 ) -> Lanes:
-    """Or lower bounds, if those are all over `best`, as they mostly are."""
+    """Squared distances to a leaf's shapes; or lower bounds, if those are all over `best`."""
     total = splat(0.0)
     for feature in range(FEATURES):
         if feature == _BOXED and not at_most(total, splat(best)):

@@ -62,7 +62,7 @@ def _level_sizes(entries: int) -> list[int]:
 
 
 def shapes(entries: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """Of a tree's leaves and of its boxes."""
+    """The array shapes of the leaves and of the boxes of a tree with so many entries."""
     leaves, *nodes = _level_sizes(entries)
     return (leaves, FEATURES, WIDTH), (sum(nodes), 2 * PLACE, WIDTH)
 
@@ -85,7 +85,7 @@ def sketches_at(tree: SketchTree, entries: np.ndarray) -> np.ndarray:
 
 
 def outer_box(tree: SketchTree) -> np.ndarray:
-    """(2, 9): the lowest and the highest place."""
+    """The lowest and the highest place in a tree, as (2, 9)."""
     root = tree.boxes[-1]
     children = root[:, np.isfinite(root[0])]
     return np.stack([children[:PLACE].min(axis=1), children[PLACE:].max(axis=1)])
@@ -111,8 +111,8 @@ def under(values: Lanes, limits: Lanes) -> int:
 def _box_bounds(boxes: np.ndarray, node: int, query: np.ndarray) -> Lanes:
     even = odd = splat(0.0)
     for feature in range(PLACE):
-        at = (node * 2 * PLACE + feature) * WIDTH
-        low, high = load(boxes, at), load(boxes, at + PLACE * WIDTH)
+        start = (node * 2 * PLACE + feature) * WIDTH
+        low, high = load(boxes, start), load(boxes, start + PLACE * WIDTH)
         square = squared_gap(low, high, splat(query[FEATURES + feature]))
         if feature < PLACE_EVEN:
             even = even + square
@@ -123,16 +123,16 @@ def _box_bounds(boxes: np.ndarray, node: int, query: np.ndarray) -> Lanes:
 
 @inline
 def leaf_distances(leaves: np.ndarray, leaf: int, query: np.ndarray) -> Lanes:
-    """From the query to a leaf's 16 sketches, each in the better direction."""
-    at = leaf * FEATURES * WIDTH
+    """Squared distances from the query to a leaf's 16 sketches, each in the better direction."""
+    start = leaf * FEATURES * WIDTH
     even = direct = flipped = splat(0.0)
     for feature in range(EVEN):
-        apart = load(leaves, at + feature * WIDTH) - splat(query[feature])
+        apart = load(leaves, start + feature * WIDTH) - splat(query[feature])
         even = even + apart * apart
     for feature in range(EVEN, FEATURES):
-        theirs, own = load(leaves, at + feature * WIDTH), splat(query[feature])
-        direct = direct + (theirs - own) * (theirs - own)
-        flipped = flipped + (theirs + own) * (theirs + own)
+        stored, queried = load(leaves, start + feature * WIDTH), splat(query[feature])
+        direct = direct + (stored - queried) * (stored - queried)
+        flipped = flipped + (stored + queried) * (stored + queried)
     return even + minimum(direct, flipped)
 
 
@@ -150,22 +150,24 @@ def set_query(walk: Walk, leaves: np.ndarray, entry: int) -> None:
 
 @inline
 def _enter(tree: SketchTree, walk: Walk, level: int, node: int) -> None:
-    at = np.uint64(level)
-    walk.nodes[at], walk.left[at] = node, ALL_LANES
-    store(walk.bounds, level * WIDTH, _box_bounds(tree.boxes, tree.levels[at] + node, walk.query))
+    depth = np.uint64(level)
+    walk.nodes[depth], walk.left[depth] = node, ALL_LANES
+    store(
+        walk.bounds, level * WIDTH, _box_bounds(tree.boxes, tree.levels[depth] + node, walk.query)
+    )
 
 
 @inline
 def _walk_on(tree: SketchTree, walk: Walk, limit: np.float32, level: int) -> int:
     while level < len(tree.levels):
-        at, bounds = np.uint64(level), load(walk.bounds, level * WIDTH)
-        left = walk.left[at] & under(bounds, splat(limit))
+        depth, bounds = np.uint64(level), load(walk.bounds, level * WIDTH)
+        left = walk.left[depth] & under(bounds, splat(limit))
         if left == 0:
             level += 1
             continue
         lane = least_lane(bounds, left)
-        walk.left[at] = left ^ (1 << lane)
-        child = walk.nodes[at] * WIDTH + lane
+        walk.left[depth] = left ^ (1 << lane)
+        child = walk.nodes[depth] * WIDTH + lane
         if level == 0:
             return child
         level -= 1
@@ -183,5 +185,5 @@ def first_leaf(tree: SketchTree, walk: Walk, limit: np.float32) -> int:
 
 @inline
 def next_leaf(tree: SketchTree, walk: Walk, limit: np.float32) -> int:
-    """Another such leaf, the nearer children first. The limit may have fallen."""
+    """Go on to the next leaf under `limit` away, nearer children first. Return it, or -1."""
     return _walk_on(tree, walk, limit, 0)

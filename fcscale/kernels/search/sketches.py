@@ -23,7 +23,7 @@ PLACE = PLACE_EVEN + PLACE_ODD
 
 
 def _transform() -> np.ndarray:
-    """(terms, points), rounded so that no machine's cosine can change it."""
+    """The (terms, points) cosine transform, rounded so that no machine's cosine can change it."""
     count = len(SKETCHED)
     waves = np.cos(np.pi * np.outer(_TERMS, np.arange(count) + 0.5) / count)
     waves /= np.linalg.norm(waves, axis=1, keepdims=True) * np.sqrt(count)
@@ -35,7 +35,7 @@ _WEIGHTS = _transform()
 
 @kernel
 def sketches_of(lines: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """(n, 15) for some rows of (m, 21, 3), the same to the bit in either direction."""
+    """The (n, 15) sketches of some rows of (m, 21, 3), the same to the bit in either direction."""
     out = np.empty((len(rows), FEATURES), np.float32)
     for i, row in enumerate(rows):
         backwards = runs_backwards(lines[row], 0, LAST)
@@ -51,7 +51,7 @@ def sketches_of(lines: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 @kernel
 def places_of(sketches: np.ndarray) -> np.ndarray:
-    """(9, n) for (n, 15)."""
+    """The (9, n) places of (n, 15) sketches."""
     out = np.empty((PLACE, len(sketches)), np.float32)
     for row in range(len(sketches)):
         for feature in range(PLACE_EVEN):

@@ -56,7 +56,7 @@ class Tree(NamedTuple):
 
 
 def probes_both_ways(centroids: np.ndarray) -> np.ndarray:
-    """(9, 2c): the first, central and last point of each centroid, and of its reverse."""
+    """The first, central and last point of each centroid and of its reverse, as (9, 2c)."""
     probes = centroids.reshape(-1, COORDINATES).take(_BOTH_WAYS, axis=1)
     return np.ascontiguousarray(probes.reshape(-1, FEATURES).T)
 
@@ -72,38 +72,43 @@ def build(centroids: np.ndarray) -> Tree:
 
 
 @inline
-def _box_gap(boxes: np.ndarray, at: int, query: np.ndarray, point: int) -> Lanes:
+def _box_gap(boxes: np.ndarray, start: int, query: np.ndarray, point: int) -> Lanes:
     total = splat(0.0)
     for axis in range(3):
         value = splat(query[0, axis * POINTS + point])
-        low, high = load(boxes, at + axis * WIDTH), load(boxes, at + (FEATURES + axis) * WIDTH)
+        low, high = (
+            load(boxes, start + axis * WIDTH),
+            load(boxes, start + (FEATURES + axis) * WIDTH),
+        )
         square = squared_gap(low, high, value)
         total = square if axis == 0 else total + square
     return total
 
 
 @inline
-def _point_gap(leaves: np.ndarray, at: int, query: np.ndarray, point: int) -> Lanes:
-    x = load(leaves, at) - splat(query[0, point])
-    y = load(leaves, at + WIDTH) - splat(query[0, POINTS + point])
-    z = load(leaves, at + 2 * WIDTH) - splat(query[0, 2 * POINTS + point])
+def _point_gap(leaves: np.ndarray, start: int, query: np.ndarray, point: int) -> Lanes:
+    x = load(leaves, start) - splat(query[0, point])
+    y = load(leaves, start + WIDTH) - splat(query[0, POINTS + point])
+    z = load(leaves, start + 2 * WIDTH) - splat(query[0, 2 * POINTS + point])
     return x * x + y * y + z * z
 
 
 @inline
 def _box_bounds(boxes: np.ndarray, node: int, query: np.ndarray) -> Lanes:
-    at = node * 2 * FEATURES * WIDTH
-    ends = maximum(_box_gap(boxes, at, query, 0), _box_gap(boxes, at + 6 * WIDTH, query, LAST))
-    return maximum(ends, _box_gap(boxes, at + 3 * WIDTH, query, MIDDLE))
+    start = node * 2 * FEATURES * WIDTH
+    ends = maximum(
+        _box_gap(boxes, start, query, 0), _box_gap(boxes, start + 6 * WIDTH, query, LAST)
+    )
+    return maximum(ends, _box_gap(boxes, start + 3 * WIDTH, query, MIDDLE))
 
 
 @inline
 def leaf_bounds(leaves: np.ndarray, leaf: int, query: np.ndarray) -> Lanes:
-    at = leaf * FEATURES * WIDTH
+    start = leaf * FEATURES * WIDTH
     ends = maximum(
-        _point_gap(leaves, at, query, 0), _point_gap(leaves, at + 6 * WIDTH, query, LAST)
+        _point_gap(leaves, start, query, 0), _point_gap(leaves, start + 6 * WIDTH, query, LAST)
     )
-    return maximum(ends, _point_gap(leaves, at + 3 * WIDTH, query, MIDDLE))
+    return maximum(ends, _point_gap(leaves, start + 3 * WIDTH, query, MIDDLE))
 
 
 @inline
@@ -116,7 +121,7 @@ def _enter(
     level: int,
     node: int,
 ) -> None:
-    """`walk` holds, for each level, the node and a bit for each child that is not yet visited."""
+    """Descend into a node. `walk` holds each level's node, and a bit for each unvisited child."""
     walk[0, np.uint64(level)], walk[1, np.uint64(level)] = node, -1
     store(pending, level * WIDTH, _box_bounds(boxes, levels[np.uint64(level)] + node, query))
 
@@ -158,7 +163,7 @@ def search(
     penalty: np.ndarray,
     line_lengths: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For lines[rows]: the nearest centroid whose squared dME is under `limit`, and that square.
+    """Match lines[rows] with the nearest centroid under a squared dME of `limit`; add that square.
 
     Ties go to the first centroid. `skip`, unless empty, gives each line a centroid to pass over.
     `penalty`, unless empty, is (c, 2): each centroid's length and threshold; it then matches only
@@ -172,8 +177,8 @@ def search(
     top = len(levels) - 1
     for step, row in enumerate(rows):
         coming = rows[min(step + 2, len(rows) - 1)]
-        for at in range(0, PLANAR + 1, WIDTH):
-            prefetch(lines, coming * COORDINATES + at)
+        for offset in range(0, PLANAR + 1, WIDTH):
+            prefetch(lines, coming * COORDINATES + offset)
         turn = put_both_ways(lines, row, query)
         best, match = limit, -1
         passed = skip[row] if len(skip) else -1
@@ -265,7 +270,7 @@ def nearest(
 def close_pairs(
     tree: Tree, radius_mm: float, most: int, firsts: np.ndarray | None = None
 ) -> np.ndarray | None:
-    """(p, 2) int32 centroids i < j under `radius_mm` apart, or None if there are over `most`.
+    """List centroids i < j under `radius_mm` apart, as (p, 2); or None if there are over `most`.
 
     `firsts` marks those that may be i.
     """

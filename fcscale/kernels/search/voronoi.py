@@ -31,11 +31,11 @@ _AHEAD = 16  # points whose lists are on their way from memory
 
 @inline
 def _squares(blocks: np.ndarray, block: int, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
-    at = block * _BLOCK
+    start = block * _BLOCK
     dx, dy, dz = (
-        x - load(blocks, at),
-        y - load(blocks, at + WIDTH),
-        z - load(blocks, at + 2 * WIDTH),
+        x - load(blocks, start),
+        y - load(blocks, start + WIDTH),
+        z - load(blocks, start + 2 * WIDTH),
     )
     return dx * dx + dy * dy + dz * dz
 
@@ -76,7 +76,9 @@ def _nearest(
     blocks: np.ndarray,
     words: np.ndarray,
 ) -> None:
-    """Point i starts at values[i * step]. `grid` is the low corner, a cube's size and the slack.
+    """Fill `words` with the nearest codeword of each point, which starts at values[i * step].
+
+    `grid` is the low corner, a cube's size and the slack.
 
     `lists` has the blocks at which each cube's list starts and ends, then the same for the whole
     codebook, and then the first free block.
@@ -118,7 +120,7 @@ def _nearest(
 
 
 class Voronoi:
-    """For (k, 3) codewords and about so many points. Only one thread at a time may use it."""
+    """A search of (k, 3) codewords, sized for about so many points. It serves one thread only."""
 
     def __init__(self, codewords: np.ndarray, points: int) -> None:
         count, whole = len(codewords), -(-len(codewords) // WIDTH)
@@ -148,7 +150,7 @@ class Voronoi:
 
 
 def label_points(codebooks: list[Voronoi], lines: np.ndarray) -> np.ndarray:
-    """(n, 5) int32: the nearest of codebook m to marked point m."""
+    """Label each streamline's five marked points, each by its codebook, as (n, 5) int32."""
     labels, values = np.empty((len(MARKED), len(lines)), np.int32), lines.reshape(-1)
     for codebook, point, words in zip(codebooks, MARKED, labels, strict=True):
         codebook._fill(values[3 * point :], COORDINATES, 1, words)

@@ -57,8 +57,8 @@ def _range_query(index: Tree, box: np.ndarray, stack: np.ndarray, positions: np.
     while held:
         held -= 1
         level, node = stack[np.uint64(held), 0], stack[np.uint64(held), 1]
-        at = (index.levels[np.uint64(level)] + node) * 2 * FEATURES * WIDTH
-        children = _intersecting(index.boxes, at, at + FEATURES * WIDTH, box)
+        start = (index.levels[np.uint64(level)] + node) * 2 * FEATURES * WIDTH
+        children = _intersecting(index.boxes, start, start + FEATURES * WIDTH, box)
         while children:
             child = node * WIDTH + first_lane(children)
             children &= children - 1
@@ -68,8 +68,8 @@ def _range_query(index: Tree, box: np.ndarray, stack: np.ndarray, positions: np.
                 continue
             if count + WIDTH > len(positions):
                 return -1
-            at = child * FEATURES * WIDTH
-            near = _intersecting(index.leaves, at, at, box)
+            start = child * FEATURES * WIDTH
+            near = _intersecting(index.leaves, start, start, box)
             while near:
                 positions[np.uint64(count)] = child * WIDTH + first_lane(near)
                 near &= near - 1
@@ -144,8 +144,8 @@ def _search(
             continue
         for i in range(size):
             prefetched = index_of(members[min(first + i + _PREFETCH_DISTANCE, len(members) - 1)])
-            for at in range(0, PLANAR + 1, WIDTH):
-                prefetch(lines, prefetched * COORDINATES + at)
+            for offset in range(0, PLANAR + 1, WIDTH):
+                prefetch(lines, prefetched * COORDINATES + offset)
             row, flip = index_of(members[first + i]), flip_of(members[first + i])
             put_planar(lines, row, False, queries, 2 * i + flip)
             put_planar(lines, row, True, queries, 2 * i + 1 - flip)
@@ -172,7 +172,7 @@ def _search(
 
 
 def _batches(hints: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """These rows as matches, in runs that share a hint and a direction; and the runs' bounds."""
+    """Sort rows into batches that share a hint. Return them as matches, and the batches' bounds."""
     hints = hints[rows].astype(np.int64)
     ranked = np.sort(index_of(hints) << 32 | match_of(rows, flip_of(hints)))
     runs = run_bounds(ranked >> 32)
@@ -181,7 +181,7 @@ def _batches(hints: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _steps(starts: np.ndarray, counts: np.ndarray, step: int) -> np.ndarray:
-    """From each start, so many numbers, `step` apart."""
+    """Concatenate, for each start, `counts` numbers that are `step` apart."""
     before = np.cumsum(counts) - counts
     return np.repeat(starts - before * step, counts) + np.arange(counts.sum()) * step
 

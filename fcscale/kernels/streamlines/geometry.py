@@ -58,18 +58,20 @@ def put_both_ways(lines: np.ndarray, row: int, out: np.ndarray) -> int:
 
 
 @inline
-def _squared(a: np.ndarray, at: int, b: np.ndarray, bt: int) -> Lanes:
-    x = load(a, at) - load(b, bt)
-    y = load(a, at + POINTS) - load(b, bt + POINTS)
-    z = load(a, at + 2 * POINTS) - load(b, bt + 2 * POINTS)
+def _squared(a: np.ndarray, a_start: int, b: np.ndarray, b_start: int) -> Lanes:
+    x = load(a, a_start) - load(b, b_start)
+    y = load(a, a_start + POINTS) - load(b, b_start + POINTS)
+    z = load(a, a_start + 2 * POINTS) - load(b, b_start + 2 * POINTS)
     return x * x + y * y + z * z
 
 
 @inline
 def one_way(a: np.ndarray, a_row: int, b: np.ndarray, b_row: int) -> np.float32:
     """The largest squared distance between corresponding points of two planar streamlines."""
-    at, bt = a_row * PLANAR, b_row * PLANAR
-    return largest(maximum(_squared(a, at, b, bt), _squared(a, at + _TAIL, b, bt + _TAIL)))
+    a_start, b_start = a_row * PLANAR, b_row * PLANAR
+    return largest(
+        maximum(_squared(a, a_start, b, b_start), _squared(a, a_start + _TAIL, b, b_start + _TAIL))
+    )
 
 
 @inline
@@ -79,7 +81,7 @@ def squared_dme(both_ways: np.ndarray, others: np.ndarray, row: int) -> np.float
 
 @kernel
 def planar(lines: np.ndarray) -> np.ndarray:
-    """(n, 21, 3) to (n, 64)."""
+    """Convert (n, 21, 3) streamlines to the planar layout, (n, 64)."""
     out = np.zeros((len(lines), PLANAR), np.float32)
     for row in range(len(lines)):
         put_planar(lines, row, False, out, row)
@@ -88,7 +90,7 @@ def planar(lines: np.ndarray) -> np.ndarray:
 
 @kernel
 def canonical(lines: np.ndarray) -> np.ndarray:
-    """(n, 21, 3), each in the direction that its coordinates choose."""
+    """Copy (n, 21, 3) streamlines, each in the direction that its coordinates choose."""
     out = np.empty((len(lines), POINTS, 3), np.float32)
     for row in range(len(lines)):
         backwards = runs_backwards(lines[row], 0, LAST)
@@ -102,7 +104,7 @@ def canonical(lines: np.ndarray) -> np.ndarray:
 def match_references(
     lines: np.ndarray, labels: np.ndarray, references: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each streamline against the planar reference of its label: the match, and the dME in mm."""
+    """Each streamline's match with the planar reference of its label, and their dME in mm."""
     matches = np.full(len(lines), -1, np.int32)
     distances = np.zeros(len(lines), np.float32)
     query = np.zeros((2, PLANAR), np.float32)
@@ -129,7 +131,7 @@ def _step(lines: np.ndarray, row: int, point: int) -> np.float32:
 
 @kernel
 def polyline_lengths(lines: np.ndarray) -> np.ndarray:
-    """The length in mm of each of (n, 21, 3), the same to the bit in either direction."""
+    """The length in mm of (n, 21, 3) streamlines, the same to the bit in either direction."""
     lengths = np.zeros(len(lines), np.float32)
     for row in range(len(lines)):
         for point in range(MIDDLE):

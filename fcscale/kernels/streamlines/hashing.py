@@ -25,7 +25,7 @@ def home_of(keys: np.ndarray, key: int) -> int:
 
 @inline
 def slot_of(keys: np.ndarray, key: int) -> int:
-    """Where `key` is, or belongs, in an open hash table whose free slots hold -1."""
+    """The slot of `key`, or the free one for it, in an open hash table whose free slots hold -1."""
     mask = len(keys) - 1
     slot = home_of(keys, key)
     while keys[slot] != key and keys[slot] != -1:

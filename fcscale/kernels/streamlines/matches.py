@@ -18,7 +18,7 @@ NONE = -1
 
 @anywhere
 def match_of(index: Any, flip: Any) -> Any:
-    """`flip` is 1 or 0. An index of -1 does not give `NONE`: see `unturned`."""
+    """Pack an index and a flip of 0 or 1. An index of -1 does not give `NONE`: see `unturned`."""
     return 2 * index + flip
 
 
@@ -34,7 +34,7 @@ def flip_of(match: Any) -> Any:
 
 @anywhere
 def turned(match: Any, flip: Any) -> Any:
-    """The same index, in the other direction where `flip` is 1."""
+    """Reverse the direction of a match where `flip` is 1."""
     return match ^ flip
 
 
@@ -50,6 +50,6 @@ def followed(first: np.ndarray, then: np.ndarray) -> np.ndarray:
 
 
 def as_matched(lines: np.ndarray, matches: np.ndarray) -> np.ndarray:
-    """The one of (n, points, 3) that each match names, running the way of what matched it."""
-    found = lines[index_of(matches)]
-    return np.where(flip_of(matches)[:, None, None], found[:, ::-1], found)
+    """Pick the streamline that each match names, reversed where the match says so."""
+    matched = lines[index_of(matches)]
+    return np.where(flip_of(matches)[:, None, None], matched[:, ::-1], matched)

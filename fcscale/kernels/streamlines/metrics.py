@@ -53,7 +53,7 @@ def _measure(a: np.ndarray, b: np.ndarray, kind: int, sigma: float) -> float:
 
 @kernel
 def measure(a: np.ndarray, b: np.ndarray, kind: int, sigma: float, paired: bool) -> np.ndarray:
-    """(n, m) between all of (n, p, 3) and (m, q, 3); or, if `paired`, (n, 1) row by row."""
+    """The (n, m) distances between two sets of streamlines, or (n, 1) row by row if `paired`."""
     out = np.empty((len(a), 1 if paired else len(b)))
     for i in range(len(a)):
         for j in range(out.shape[1]):

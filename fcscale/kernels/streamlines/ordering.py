@@ -73,23 +73,23 @@ def kd_order(features: np.ndarray) -> np.ndarray:
 
 @kernel
 def pick_lines(lines: np.ndarray, first: int, rows: np.ndarray, out: np.ndarray) -> None:
-    """Where one of the rising `rows` is among `lines`, which start at row `first`, fill its place."""
+    """Copy to out[i] each of the sorted `rows` that is in `lines`, a chunk from row `first` on."""
     begin, end = 0, len(rows)
     while begin < end:
         middle = (begin + end) >> 1
         begin, end = (middle + 1, end) if rows[middle] < first else (begin, middle)
-    for at in range(begin, len(rows)):
-        if rows[at] - first >= len(lines):
+    for slot in range(begin, len(rows)):
+        if rows[slot] - first >= len(lines):
             break
-        coming = rows[min(at + _AHEAD, len(rows) - 1)] - first
+        coming = rows[min(slot + _AHEAD, len(rows) - 1)] - first
         for offset in range(0, COORDINATES + 2, WIDTH):
             prefetch(lines, coming * COORDINATES + offset)
-        put_unchanged(lines, (rows[at] - first) * COORDINATES, out, at * COORDINATES)
+        put_unchanged(lines, (rows[slot] - first) * COORDINATES, out, slot * COORDINATES)
 
 
 @kernel
 def _placed(lines: np.ndarray, rows: np.ndarray, per_mm: np.float32) -> np.ndarray:
-    """Each row, under the place of its central point along a Z-order curve."""
+    """Sort keys for rows: the Z-order code of the central point, with the row in the low bits."""
     out = np.empty(len(rows), np.int64)
     for i, row in enumerate(rows):
         place = 0
@@ -102,7 +102,7 @@ def _placed(lines: np.ndarray, rows: np.ndarray, per_mm: np.float32) -> np.ndarr
 
 
 def z_order(lines: np.ndarray, rows: np.ndarray, cell_mm: float) -> np.ndarray:
-    """Rows of (n, 21, 3), by the cell of their central point."""
+    """Sort rows of (n, 21, 3) streamlines along a Z-order curve through their central points."""
     return (
         np.sort(_placed(lines, rows, np.float32(1 / min(cell_mm, _LARGEST_CELL_MM)))) & 0xFFFFFFFF
     )

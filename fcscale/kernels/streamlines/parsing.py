@@ -11,8 +11,8 @@ _TINY_TRACK_HEADER = 16  # bytes: the number of coordinates, and the first point
 
 @kernel
 def find_delimiters(points: np.ndarray) -> tuple[np.ndarray, int]:
-    """The rows that hold a NaN, up to the first that holds an infinity; and that row, or -1."""
-    found = np.empty(len(points), np.int64)
+    """Return the rows that hold a NaN before the first infinity, and that one's row or -1."""
+    delimiters = np.empty(len(points), np.int64)
     count = 0
     zero = splat(0.0)
     for begin in range(0, len(points), WIDTH):
@@ -28,11 +28,11 @@ def find_delimiters(points: np.ndarray) -> tuple[np.ndarray, int]:
             row = np.uint64(begin + within)
             x, y, z = points[row, 0], points[row, 1], points[row, 2]
             if np.isnan(x) or np.isnan(y) or np.isnan(z):
-                found[count] = row
+                delimiters[count] = row
                 count += 1
             elif np.isinf(x) or np.isinf(y) or np.isinf(z):
-                return found[:count], begin + within
-    return found[:count], -1
+                return delimiters[:count], begin + within
+    return delimiters[:count], -1
 
 
 @kernel
@@ -42,19 +42,19 @@ def walk_records(words: np.ndarray, per_point: int, per_line: int) -> tuple[np.n
     Return where each whole record starts, the words that they fill, and whether the walk stopped at
     a count that cannot be right.
     """
-    found = np.empty(len(words), np.int64)
-    records = at = 0
-    while at < len(words):
-        count = int(words[at])
+    starts = np.empty(len(words), np.int64)
+    records = position = 0
+    while position < len(words):
+        count = int(words[position])
         if count < 0 or count > POINTS_PER_STREAMLINE:
-            return found[:records], at, True
-        end = at + 1 + count * per_point + per_line
+            return starts[:records], position, True
+        end = position + 1 + count * per_point + per_line
         if end > len(words):
             break
-        found[records] = at
+        starts[records] = position
         records += 1
-        at = end
-    return found[:records], at, False
+        position = end
+    return starts[:records], position, False
 
 
 @kernel
@@ -63,9 +63,9 @@ def gather_points(
 ) -> None:
     """Copy each streamline's points, `stride` values apart from values[firsts[i]], to out (p, 3)."""
     flat = out.reshape(-1)
-    at = 0
+    written = 0
     for line in range(len(firsts)):
-        source, target = values[firsts[line] :], flat[at:]
+        source, target = values[firsts[line] :], flat[written:]
         if stride == 3:
             for i in range(3 * counts[line]):
                 target[i] = source[i]
@@ -73,7 +73,7 @@ def gather_points(
             for point in range(counts[line]):
                 for axis in range(3):
                     target[3 * point + axis] = source[stride * point + axis]
-        at += 3 * counts[line]
+        written += 3 * counts[line]
 
 
 @kernel
@@ -90,29 +90,33 @@ def scatter_points(
 
 @kernel
 def decode_tiny_tracks(data: np.ndarray) -> tuple[np.ndarray, np.ndarray, int, bool]:
-    """Whole TinyTrack records from int8 bytes: points in 1/32 voxel, counts, bytes used, fault."""
+    """Decode the whole TinyTrack records in int8 bytes.
+
+    Return the points in 1/32 voxel, their counts, the bytes used, and whether a record is
+    broken.
+    """
     points = np.empty((len(data) // 3 + 1, 3), np.float32)
     counts = np.empty(len(data) // _TINY_TRACK_HEADER + 1, np.int64)
     header = np.empty(4, np.int32)
     header_bytes = header.view(np.int8)
-    lines = written = at = 0
+    lines = written = position = 0
     broken = False
-    while at + _TINY_TRACK_HEADER <= len(data):
+    while position + _TINY_TRACK_HEADER <= len(data):
         for i in range(_TINY_TRACK_HEADER):
-            header_bytes[i] = data[at + i]
+            header_bytes[i] = data[position + i]
         count = header[0] // 3
         broken = header[0] % 3 != 0 or count < 1 or count > POINTS_PER_STREAMLINE
-        end = at + _TINY_TRACK_HEADER + 3 * (count - 1)
+        end = position + _TINY_TRACK_HEADER + 3 * (count - 1)
         if broken or end > len(data):
             break
         for axis in range(3):
             value = np.int64(header[1 + axis])
             points[written, axis] = value
             for point in range(1, count):
-                value += data[at + _TINY_TRACK_HEADER + 3 * (point - 1) + axis]
+                value += data[position + _TINY_TRACK_HEADER + 3 * (point - 1) + axis]
                 points[written + point, axis] = value
         counts[lines] = count
         lines += 1
         written += count
-        at = end
-    return points[:written], counts[:lines], at, broken
+        position = end
+    return points[:written], counts[:lines], position, broken

@@ -87,14 +87,14 @@ def resample(
 def resampled_runs(
     points: np.ndarray, starts: np.ndarray, counts: np.ndarray, count: int
 ) -> np.ndarray:
-    """Streamlines of any lengths to (n, count, 3)."""
+    """Resample streamlines of any numbers of points to (n, count, 3)."""
     out = np.empty((len(starts), count, 3), np.float32)
     resample(points, starts, counts, out, np.empty(len(starts), np.float32))
     return out
 
 
 def resampled(lines: np.ndarray, count: int) -> np.ndarray:
-    """(n, points, 3) to (n, count, 3)."""
+    """Resample (n, points, 3) streamlines to (n, count, 3)."""
     rows, points = lines.shape[:2]
     flat = np.require(lines, np.float32, ["C", "A", "W"]).reshape(-1, 3)
     starts = np.arange(rows, dtype=np.int64) * points
@@ -114,7 +114,7 @@ def _transform(points: np.ndarray, affine: np.ndarray, out: np.ndarray) -> None:
 
 
 def transformed(points: np.ndarray, affine: np.ndarray) -> np.ndarray:
-    """Points of shape (..., 3) through a 4×4 affine. BLAS would round by the batch's shape."""
+    """Apply a 4×4 affine to (..., 3) points. BLAS would round by the batch's shape."""
     source = np.require(points, np.float32, ["C", "A", "W"])
     out = np.empty_like(source)
     _transform(source.reshape(-1), np.array(affine, np.float64, order="C"), out.reshape(-1))

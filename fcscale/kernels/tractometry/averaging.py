@@ -14,19 +14,19 @@ _PER_CACHE_LINE = 8
 
 
 @inline
-def _reach(arcs: np.ndarray, at: int, first: int, last: int) -> np.float64:
+def _reach(arcs: np.ndarray, point: int, first: int, last: int) -> np.float64:
     """The length that a point stands for: half of the segment on either side."""
-    following, previous = np.uint64(min(at + 1, last)), np.uint64(max(at - 1, first))
+    following, previous = np.uint64(min(point + 1, last)), np.uint64(max(point - 1, first))
     return 0.5 * np.float64(arcs[following] - arcs[previous])
 
 
 @inline
 def _fetch(sums: np.ndarray, bundles: np.ndarray, path: int) -> None:
-    """A bundle's sums are seldom in the cache, since paths come in no order."""
+    """Prefetch the sums of a path's bundle, which are seldom in the cache."""
     size = 2 * sums.shape[2]
     first = bundles[min(path, len(bundles) - 1)] * size
-    for at in range(0, size, _PER_CACHE_LINE):
-        prefetch(sums, first + at)
+    for offset in range(0, size, _PER_CACHE_LINE):
+        prefetch(sums, first + offset)
 
 
 @inline
@@ -34,16 +34,16 @@ def _mean(values: np.ndarray, arcs: np.ndarray, first: int, last: int) -> np.flo
     if not arcs[last] > 0:
         return np.float64(values[first])
     total = np.float64(0)
-    for at in range(first, last):  # the trapezoid rule, which is quick while nothing is NaN
-        here, following = np.uint64(at), np.uint64(at + 1)
+    for point in range(first, last):  # the trapezoid rule, which is quick while nothing is NaN
+        here, following = np.uint64(point), np.uint64(point + 1)
         total += (np.float64(values[here]) + values[following]) * (arcs[following] - arcs[here])
     if not np.isnan(total):
         return total / (2.0 * arcs[last])
     total = length = np.float64(0)
-    for at in range(first, last + 1):
-        if not np.isnan(values[at]):
-            total += values[at] * _reach(arcs, at, first, last)
-            length += _reach(arcs, at, first, last)
+    for point in range(first, last + 1):
+        if not np.isnan(values[point]):
+            total += values[point] * _reach(arcs, point, first, last)
+            length += _reach(arcs, point, first, last)
     return total / length
 
 
@@ -72,8 +72,8 @@ def point_lengths(arcs: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """The length that each point stands for."""
     lengths = np.empty(len(arcs))
     for path in range(len(bounds) - 1):
-        for at in range(bounds[path], bounds[path + 1]):
-            lengths[at] = _reach(arcs, at, bounds[path], bounds[path + 1] - 1)
+        for point in range(bounds[path], bounds[path + 1]):
+            lengths[point] = _reach(arcs, point, bounds[path], bounds[path + 1] - 1)
     return lengths
 
 
@@ -118,16 +118,16 @@ def add_nearest(
             continue
         _fetch(sums, bundles, path + 1)
         first, last, bundle = bounds[path], bounds[path + 1] - 1, np.uint64(bundles[path])
-        for at in range(first, last + 1):
-            value, node = values[np.uint64(at)], nearest[np.uint64(at)]
+        for point in range(first, last + 1):
+            value, node = values[np.uint64(point)], nearest[np.uint64(point)]
             if not np.isnan(value):
-                weight = weights[path] * _reach(arcs, at, first, last)
+                weight = weights[path] * _reach(arcs, point, first, last)
                 sums[bundle, 0, node] += value * weight
                 sums[bundle, 1, node] += weight
 
 
 def averages(sums: np.ndarray) -> np.ndarray:
-    """(bundles, k) float32; NaN where nothing was added."""
+    """Divide sums by their weights, to (bundles, k) float32 with NaN where nothing was added."""
     out = np.empty(sums[:, 0].shape, np.float32)
     with np.errstate(invalid="ignore"):
         return np.divide(sums[:, 0], sums[:, 1], out=out)

@@ -14,35 +14,35 @@ _TEN = np.uint32(10)
 
 
 @inline
-def _put_digits(out: np.ndarray, at: int, number: int, count: int) -> int:
-    """Each `_put` writes at `at`, and returns where it ended. This one, a number's last digits."""
+def _put_digits(out: np.ndarray, start: int, number: int, count: int) -> int:
+    """Write a number's last `count` digits. Like every `_put`, return where the text ends."""
     rest = np.uint32(number)
     for place in range(count):
-        out[np.uint64(at + count - 1 - place)] = _ZERO + rest % _TEN
+        out[np.uint64(start + count - 1 - place)] = _ZERO + rest % _TEN
         rest = np.uint32(rest // _TEN)
-    return at + count
+    return start + count
 
 
 @inline
-def _put_decimal(out: np.ndarray, at: int, digits: int, decimals: int) -> int:
-    """`digits` over ten to the power `decimals`, with no zero at the end of its fraction."""
+def _put_decimal(out: np.ndarray, start: int, digits: int, decimals: int) -> int:
+    """Write `digits` / 10 ** `decimals`, with no zero at the end of its fraction."""
     width = max(_DIGITS, decimals + 1)
-    end = _put_digits(out, at + 1, digits, width)
-    for place in range(at, at + width - decimals):
+    end = _put_digits(out, start + 1, digits, width)
+    for place in range(start, start + width - decimals):
         out[np.uint64(place)] = out[np.uint64(place + 1)]
-    out[at + width - decimals] = _POINT
+    out[start + width - decimals] = _POINT
     while out[end - 1] == _ZERO:
         end -= 1
     return end - (out[end - 1] == _POINT)
 
 
 @inline
-def _put_number(out: np.ndarray, at: int, value: float) -> int:
+def _put_number(out: np.ndarray, start: int, value: float) -> int:
     if value == 0:
-        return _put_digits(out, at, 0, 1)
+        return _put_digits(out, start, 0, 1)
     if value < 0:
-        out[at] = _MINUS
-        at, value = at + 1, -value
+        out[start] = _MINUS
+        start, value = start + 1, -value
     exponent = -1
     while value < _POWERS[exponent - _LOWEST_EXPONENT]:
         exponent -= 1
@@ -52,17 +52,17 @@ def _put_number(out: np.ndarray, at: int, value: float) -> int:
     if digits == 10**_DIGITS:
         digits, exponent = digits // 10, exponent + 1
     if _SMALLEST_PLAIN <= exponent < _DIGITS:
-        return _put_decimal(out, at, digits, _DIGITS - 1 - exponent)
-    at = _put_decimal(out, at, digits, _DIGITS - 1)
-    out[at], out[at + 1] = _E, _MINUS if exponent < 0 else _PLUS
-    return _put_digits(out, at + 2, abs(exponent), 2)
+        return _put_decimal(out, start, digits, _DIGITS - 1 - exponent)
+    start = _put_decimal(out, start, digits, _DIGITS - 1)
+    out[start], out[start + 1] = _E, _MINUS if exponent < 0 else _PLUS
+    return _put_digits(out, start + 2, abs(exponent), 2)
 
 
 @inline
-def _put_text(out: np.ndarray, at: int, text: np.ndarray, begin: int, end: int) -> int:
+def _put_text(out: np.ndarray, start: int, text: np.ndarray, begin: int, end: int) -> int:
     for place in range(end - begin):
-        out[np.uint64(at + place)] = text[np.uint64(begin + place)]
-    return at + end - begin
+        out[np.uint64(start + place)] = text[np.uint64(begin + place)]
+    return start + end - begin
 
 
 @kernel
@@ -75,19 +75,19 @@ def _rows(
 ) -> np.ndarray:
     columns, groups, rows = values.shape
     size = len(outer) * rows + len(inner) * groups + groups * rows * (columns * _WIDEST_CELL + 2)
-    out, at = np.empty(size, np.uint8), 0
+    out, end = np.empty(size, np.uint8), 0
     for group in range(groups):
         for row in range(rows):
-            at = _put_text(out, at, outer, outer_bounds[group], outer_bounds[group + 1])
-            at = _put_text(out, at, inner, inner_bounds[row], inner_bounds[row + 1])
+            end = _put_text(out, end, outer, outer_bounds[group], outer_bounds[group + 1])
+            end = _put_text(out, end, inner, inner_bounds[row], inner_bounds[row + 1])
             for column in range(columns):
-                out[at] = _COMMA
-                at += 1
+                out[end] = _COMMA
+                end += 1
                 if np.isfinite(values[column, group, row]):
-                    at = _put_number(out, at, np.float64(values[column, group, row]))
-            out[at], out[at + 1] = _RETURN, _NEWLINE
-            at += 2
-    return out[:at]
+                    end = _put_number(out, end, np.float64(values[column, group, row]))
+            out[end], out[end + 1] = _RETURN, _NEWLINE
+            end += 2
+    return out[:end]
 
 
 def _joined(texts: list[bytes]) -> tuple[np.ndarray, np.ndarray]:
@@ -96,7 +96,7 @@ def _joined(texts: list[bytes]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def csv_rows(outer: list[bytes], inner: list[bytes], values: np.ndarray) -> memoryview:
-    """A line for each of `outer` and each of `inner`: the two texts, then a cell for each column.
+    """Format a CSV line for each pair of `outer` and `inner`: both texts, then the columns.
 
     `values` is (columns, outer, inner). Cells are as `%.7g` gives them, and empty if not finite.
     """

@@ -29,10 +29,10 @@ def _trace(xyz: np.ndarray, arcs: np.ndarray, first: int, last: int, out: np.nda
     """Fill (3, room) with a path's points and places between them. Return how many there are."""
     count = np.uint64(0)
     for point in range(first, last):
-        at, following = np.uint64(point), np.uint64(point + 1)
-        steps = (arcs[following] - arcs[at]) * np.float32(1 / STEP_MM)
+        here, following = np.uint64(point), np.uint64(point + 1)
+        steps = (arcs[following] - arcs[here]) * np.float32(1 / STEP_MM)
         parts = np.int32(steps + np.float32(1 - _STEP_TOLERANCE))
-        x, y, z = xyz[0, at], xyz[1, at], xyz[2, at]
+        x, y, z = xyz[0, here], xyz[1, here], xyz[2, here]
         out[0, count], out[1, count], out[2, count] = x, y, z
         count += np.uint64(1)
         dx, dy, dz = xyz[0, following] - x, xyz[1, following] - y, xyz[2, following] - z
@@ -53,7 +53,7 @@ def _cube(coordinate: np.float32) -> np.int32:
 
 @kernel
 def visited(xyz: np.ndarray, arcs: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """(m, 2) entries of the cubes that paths visit, with a path's number in place of a bundle.
+    """List the cubes that paths visit as (m, 2) entries, keyed by path instead of bundle.
 
     A path past `LONGEST_TRACED_MM` has none.
     """
@@ -72,30 +72,30 @@ def visited(xyz: np.ndarray, arcs: np.ndarray, bounds: np.ndarray) -> np.ndarray
             continue
         count = _trace(xyz, arcs, first, last, places)
         owner = np.int64(path) << _BUNDLE_SHIFT
-        for at in range(count):
-            x, y, z = _cube(places[0, at]), _cube(places[1, at]), _cube(places[2, at])
+        for i in range(count):
+            x, y, z = _cube(places[0, i]), _cube(places[1, i]), _cube(places[2, i])
             column = (x >> 2 & _PLACE_MASK) << _PLACE_BITS | (y >> 2 & _PLACE_MASK)
-            bricks[at] = column << _PLACE_BITS | (z >> 2 & _PLACE_MASK)
-            cubes[at] = (x & 3) << 4 | (y & 3) << 2 | (z & 3)
+            bricks[i] = column << _PLACE_BITS | (z >> 2 & _PLACE_MASK)
+            cubes[i] = (x & 3) << 4 | (y & 3) << 2 | (z & 3)
         # A run of places in one brick becomes one entry, with no branch to mispredict.
         brick, mask = -1, 0
-        for at in range(count):
-            moved = int(bricks[at] != brick)
+        for i in range(count):
+            moved = int(bricks[i] != brick)
             used += moved
-            brick, mask = bricks[at], mask & (moved - 1) | 1 << cubes[at]
+            brick, mask = bricks[i], mask & (moved - 1) | 1 << cubes[i]
             entries[np.uint64(used), 0], entries[np.uint64(used), 1] = owner | brick, mask
     return entries[: used + 1]
 
 
 @kernel
 def by_bundle(entries: np.ndarray, bundles: np.ndarray) -> np.ndarray:
-    """Entries of paths as those of their bundles, without the paths whose bundle is negative."""
+    """Key the entries of paths by their bundles, dropping paths whose bundle is negative."""
     out, used = np.empty_like(entries), 0
-    for at in range(len(entries)):
-        key = np.int64(entries[at, 0])
+    for i in range(len(entries)):
+        key = np.int64(entries[i, 0])
         bundle = np.int64(bundles[np.uint64(key >> _BUNDLE_SHIFT)])
         out[used, 0] = bundle << _BUNDLE_SHIFT | key & (1 << _BUNDLE_SHIFT) - 1
-        out[used, 1] = entries[at, 1]
+        out[used, 1] = entries[i, 1]
         used += int(bundle >= 0)
     return out[:used]
 
@@ -109,12 +109,12 @@ def _home(key: np.uint64, slots: int) -> np.uint64:
 
 @kernel
 def _insert(table: np.ndarray, entries: np.ndarray) -> int:
-    """Return how many free slots were taken. The table must have room for every entry."""
+    """Add entries to a table that has room for them all. Return how many slots they took."""
     taken, slots = 0, len(table)
-    for at in range(len(entries)):
-        coming = entries[np.uint64(min(at + _AHEAD, len(entries) - 1)), 0]
+    for i in range(len(entries)):
+        coming = entries[np.uint64(min(i + _AHEAD, len(entries) - 1)), 0]
         prefetch(table, 2 * np.int64(_home(coming, slots)))
-        key, mask = entries[at, 0], entries[at, 1]
+        key, mask = entries[i, 0], entries[i, 1]
         if mask:
             slot = _home(key, slots)
             while (table[slot, 0] != key) & (table[slot, 1] != 0):
@@ -129,7 +129,7 @@ class Occupied:
     """A set of entries that grows as it must."""
 
     def __init__(self, counts: np.ndarray) -> None:
-        """With room for what bundles of these counts are likely to need, since growing is slow."""
+        """Reserve what bundles of these counts are likely to need, since growing is slow."""
         self._table, self._count = _table_for(int(_LIKELY_BRICKS * np.sqrt(counts).sum())), 0
 
     def add(self, entries: np.ndarray) -> None:

@@ -64,21 +64,21 @@ def _lay_out(
 def _arcs(xyz: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, float]:
     arcs = np.empty(xyz.shape[1], np.float32)
     x, y, z = xyz[0], xyz[1], xyz[2]
-    for at in range(len(arcs) - 1):
-        dx, dy, dz = x[at + 1] - x[at], y[at + 1] - y[at], z[at + 1] - z[at]
-        arcs[at + 1] = np.sqrt(dx * dx + dy * dy + dz * dz)
+    for point in range(len(arcs) - 1):
+        dx, dy, dz = x[point + 1] - x[point], y[point + 1] - y[point], z[point + 1] - z[point]
+        arcs[point + 1] = np.sqrt(dx * dx + dy * dy + dz * dz)
     longest = np.float32(0)
     for path in range(len(bounds) - 1):
         arcs[bounds[path]] = total = 0.0
-        for at in range(bounds[path] + 1, bounds[path + 1]):
-            longest = max(longest, arcs[np.uint64(at)])
-            total += arcs[np.uint64(at)]
-            arcs[np.uint64(at)] = total
+        for point in range(bounds[path] + 1, bounds[path + 1]):
+            longest = max(longest, arcs[np.uint64(point)])
+            total += arcs[np.uint64(point)]
+            arcs[np.uint64(point)] = total
     return arcs, float(longest)
 
 
 def paths_of(points: np.ndarray, starts: np.ndarray, counts: np.ndarray) -> Paths:
-    """From streamlines that each have a point."""
+    """Lay streamlines out as paths. Each must have at least one point."""
     bounds = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(np.maximum(counts, _FEWEST_POINTS), out=bounds[1:])
     xyz, origins = np.empty((3, bounds[-1]), np.float32), np.empty(bounds[-1], np.int32)
@@ -100,9 +100,9 @@ def _even_places(arcs: np.ndarray, bounds: np.ndarray, nodes: int) -> tuple[np.n
         spacing, per_mm = arcs[last] / last_node, last_node / arcs[last]
         for node in range(nodes):
             marks[node] = first
-        for at in range(first + 1, last):
-            place = arcs[np.uint64(at)] * per_mm
-            marks[np.uint64(np.int64(place if place < last_node else last_node) + 1)] = at
+        for passing in range(first + 1, last):
+            place = arcs[np.uint64(passing)] * per_mm
+            marks[np.uint64(np.int64(place if place < last_node else last_node) + 1)] = passing
         point = np.uint32(first)
         for node in range(nodes):
             point = max(point, marks[node])
@@ -123,7 +123,7 @@ def even_places(paths: Paths, nodes: int) -> Places:
 
 @kernel
 def interpolated(values: np.ndarray, before: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """From (k, p) values at the points of paths to (k, places)."""
+    """Interpolate (k, p) values at the points of paths to (k, places)."""
     out = np.empty((len(values), len(before)), np.float32)
     for row in range(len(values)):
         for place in range(len(before)):
@@ -143,8 +143,8 @@ def against_cores(nodes: np.ndarray, bundles: np.ndarray, cores: np.ndarray) -> 
     for path in range(len(bundles)):
         if bundles[path] < 0:
             continue
-        for at in range(0, 3 * count + WIDTH, WIDTH):
-            prefetch(cores, bundles[min(path + _AHEAD, len(bundles) - 1)] * 3 * count + at)
+        for offset in range(0, 3 * count + WIDTH, WIDTH):
+            prefetch(cores, bundles[min(path + _AHEAD, len(bundles) - 1)] * 3 * count + offset)
         bundle, direct, flipped = np.uint64(bundles[path]), np.float32(0), np.float32(0)
         for node in range(count):
             same = other = np.float32(0)
@@ -162,8 +162,8 @@ def against_cores(nodes: np.ndarray, bundles: np.ndarray, cores: np.ndarray) -> 
 def nearest_nodes(
     xyz: np.ndarray, bounds: np.ndarray, bundles: np.ndarray, cores: np.ndarray
 ) -> np.ndarray:
-    """For each point, the nearest node of its bundle's core, of (bundles, nodes, 3). Ties go low."""
-    found = np.zeros(xyz.shape[1], np.uint32)
+    """Each point's nearest node of its bundle's core, among (bundles, nodes, 3). Ties go low."""
+    nearest = np.zeros(xyz.shape[1], np.uint32)
     held = np.zeros((4, WIDTH), np.float32)  # x, y and z of some points, then their nodes
     for path in range(len(bundles)):
         if bundles[path] < 0:
@@ -185,5 +185,5 @@ def nearest_nodes(
                 least = where_less(squared, least, squared, least)
             store(held, 3 * WIDTH, chosen)
             for lane in range(count):
-                found[np.uint64(begin + lane)] = np.int32(held[3, lane])
-    return found
+                nearest[np.uint64(begin + lane)] = np.int32(held[3, lane])
+    return nearest

@@ -17,13 +17,13 @@ def _nearest(
     shifts: np.ndarray,
     radius: float,
 ) -> np.ndarray:
-    """`voxels` are (n, 3) coordinates i, j, k. `shifts` are the `offsets` in mm, and their lengths."""
-    found = np.zeros(len(voxels), labels.dtype)
-    for at in range(len(voxels)):
-        ci, cj, ck = np.rint(voxels[at, 0]), np.rint(voxels[at, 1]), np.rint(voxels[at, 2])
+    """The nearest label to (n, 3) voxel coordinates. `shifts` are `offsets` in mm, with lengths."""
+    nearest = np.zeros(len(voxels), labels.dtype)
+    for point in range(len(voxels)):
+        ci, cj, ck = np.rint(voxels[point, 0]), np.rint(voxels[point, 1]), np.rint(voxels[point, 2])
         if not abs(ci) + abs(cj) + abs(ck) < 1e9:
             continue
-        di, dj, dk = ci - voxels[at, 0], cj - voxels[at, 1], ck - voxels[at, 2]
+        di, dj, dk = ci - voxels[point, 0], cj - voxels[point, 1], ck - voxels[point, 2]
         x = to_mm[0, 0] * di + to_mm[0, 1] * dj + to_mm[0, 2] * dk
         y = to_mm[1, 0] * di + to_mm[1, 1] * dj + to_mm[1, 2] * dk
         z = to_mm[2, 0] * di + to_mm[2, 1] * dj + to_mm[2, 2] * dk
@@ -38,12 +38,12 @@ def _nearest(
                 dx, dy, dz = x + shifts[step, 0], y + shifts[step, 1], z + shifts[step, 2]
                 distance = np.sqrt(dx * dx + dy * dy + dz * dz)
                 if distance < best:
-                    best, found[at] = distance, labels[k, j, i]
-    return found
+                    best, nearest[point] = distance, labels[k, j, i]
+    return nearest
 
 
 class RadialSearch:
-    """In a (k, j, i) volume of labels, whose affine leads from voxel centres (i, j, k) to mm."""
+    """A search of a (k, j, i) volume of labels, whose affine takes voxels (i, j, k) to mm."""
 
     def __init__(self, labels: np.ndarray, affine: np.ndarray) -> None:
         self._labels, self._to_voxels = labels, np.linalg.inv(affine)[:3]

@@ -12,22 +12,22 @@ MOST_ADDED = 4096  # points on one streamline, which bounds the memory whatever 
 
 @kernel
 def _parts(xyz: np.ndarray, bounds: np.ndarray, to_voxels: np.ndarray) -> np.ndarray:
-    """Into how many parts the segment after each point is cut."""
+    """The number of parts into which the segment after each point is cut."""
     parts, steps = np.ones(xyz.shape[1], np.int64), np.zeros(xyz.shape[1])
     for path in range(len(bounds) - 1):
         longest = total = 0.0
-        for at in range(bounds[path], bounds[path + 1] - 1):
-            dx, dy = xyz[0, at + 1] - xyz[0, at], xyz[1, at + 1] - xyz[1, at]
-            dz, squared = xyz[2, at + 1] - xyz[2, at], 0.0
+        for point in range(bounds[path], bounds[path + 1] - 1):
+            dx, dy = xyz[0, point + 1] - xyz[0, point], xyz[1, point + 1] - xyz[1, point]
+            dz, squared = xyz[2, point + 1] - xyz[2, point], 0.0
             for axis in range(3):
                 row = to_voxels[axis]
                 squared += (np.float64(row[0]) * dx + row[1] * dy + row[2] * dz) ** 2
-            steps[at] = np.sqrt(squared)
-            longest, total = max(longest, steps[at]), total + steps[at]
+            steps[point] = np.sqrt(squared)
+            longest, total = max(longest, steps[point]), total + steps[point]
         if longest > LONGEST_STEP and np.isfinite(total):
             spacing = max(FINE_STEP, total / MOST_ADDED)
-            for at in range(bounds[path], bounds[path + 1] - 1):
-                parts[at] = max(int(np.ceil(steps[at] / spacing)), 1)
+            for point in range(bounds[path], bounds[path + 1] - 1):
+                parts[point] = max(int(np.ceil(steps[point] / spacing)), 1)
     return parts
 
 
@@ -36,16 +36,16 @@ def _cut(rows: np.ndarray, parts: np.ndarray, total: int) -> np.ndarray:
     out = np.empty((len(rows), total), np.float32)
     for row in range(len(rows)):
         to = 0
-        for at in range(len(parts)):
-            out[row, to] = low = rows[row, at]
-            for part in range(1, parts[at]):
-                out[row, to + part] = low + (rows[row, at + 1] - low) * part / parts[at]
-            to += parts[at]
+        for point in range(len(parts)):
+            out[row, to] = low = rows[row, point]
+            for part in range(1, parts[point]):
+                out[row, to + part] = low + (rows[row, point + 1] - low) * part / parts[point]
+            to += parts[point]
     return out
 
 
 def subdivided(paths: Paths, to_voxels: np.ndarray) -> Paths:
-    """The same paths. One with a step of over a voxel gets a point every half voxel or less."""
+    """Give a point every half voxel or less to each path that has a step of over a voxel."""
     voxels_per_mm = np.linalg.norm(to_voxels[:, :3].astype(np.float64), 2)
     if paths.longest_step * voxels_per_mm < (1 + LONGEST_STEP) / 2:
         return paths

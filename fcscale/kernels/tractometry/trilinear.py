@@ -25,14 +25,14 @@ def _locate(
     """
     a, b, c, d = row[0], row[1], row[2], row[3]
     top, highest = np.float32(size - 1), np.int32(max(size - 2, 0))
-    for at in range(len(x)):
-        place = a * x[at] + b * y[at] + c * z[at] + d
+    for point in range(len(x)):
+        place = a * x[point] + b * y[point] + c * z[point] + d
         inside = (place >= -_HALF) & (place <= top + _HALF)
         place = place if place > _ZERO else _ZERO
         place = place if place < top else top
         lower = min(np.int32(place), highest)
-        corners[at] += np.int32(lower * np.int32(stride))
-        shares[at] = place - np.float32(lower) if inside else np.float32(np.nan)
+        corners[point] += np.int32(lower * np.int32(stride))
+        shares[point] = place - np.float32(lower) if inside else np.float32(np.nan)
 
 
 @inline
@@ -42,15 +42,15 @@ def _mix(low: np.float32, high: np.float32, share: np.float32) -> np.float32:
 
 @inline
 def _from_weighted_voxels(
-    flat: np.ndarray, corner: int, steps: tuple[int, int, int], shares: np.ndarray, at: int
+    flat: np.ndarray, corner: int, steps: tuple[int, int, int], shares: np.ndarray, point: int
 ) -> np.float32:
-    """A voxel of no weight plays no part, even if it is NaN."""
+    """Interpolate one point, leaving out voxels of no weight, which may be NaN."""
     total = _ZERO
     for vertex in range(8):
         weight, voxel = _ONE, np.int64(corner)
         for axis in range(3):
             upper = (vertex >> axis) & 1
-            weight *= shares[axis, at] if upper else _ONE - shares[axis, at]
+            weight *= shares[axis, point] if upper else _ONE - shares[axis, point]
             voxel += upper * steps[axis]
         if weight > 0:
             total += weight * flat[voxel]
@@ -59,12 +59,12 @@ def _from_weighted_voxels(
 
 @inline
 def _blend(near: np.ndarray, shares: np.ndarray, values: np.ndarray) -> None:
-    """`near` is (4, 2 * n): the pairs of voxels along i, on the four edges around each point."""
-    for at in range(len(values)):
-        low, high, u, v = 2 * at, 2 * at + 1, shares[0, at], shares[1, at]
+    """Interpolate from `near`, (4, 2 * n): the voxel pairs on the four edges around each point."""
+    for point in range(len(values)):
+        low, high, u, v = 2 * point, 2 * point + 1, shares[0, point], shares[1, point]
         below = _mix(_mix(near[0, low], near[0, high], u), _mix(near[1, low], near[1, high], u), v)
         above = _mix(_mix(near[2, low], near[2, high], u), _mix(near[3, low], near[3, high], u), v)
-        values[at] = _mix(below, above, shares[2, at])
+        values[point] = _mix(below, above, shares[2, point])
 
 
 @kernel
@@ -87,24 +87,24 @@ def _sampled(
         corners[:] = 0
         for axis in range(3):
             _locate(x, y, z, to_voxels[axis], sizes[axis], steps[axis], corners, shares[axis])
-        for at in range(len(values)):
-            corner = np.uint64(corners[at])
-            edges[0, at], edges[1, at] = pairs[corner], pairs[corner + j]
-            edges[2, at], edges[3, at] = pairs[corner + k], pairs[corner + k + j]
+        for point in range(len(values)):
+            corner = np.uint64(corners[point])
+            edges[0, point], edges[1, point] = pairs[corner], pairs[corner + j]
+            edges[2, point], edges[3, point] = pairs[corner + k], pairs[corner + k + j]
         _blend(near, shares, values)
         missing = 0
-        for at in range(len(values)):
-            missing += np.isnan(values[at])
-        for at in range(len(values) if missing else 0):
-            if np.isnan(shares[0, at] + shares[1, at] + shares[2, at]):
+        for point in range(len(values)):
+            missing += np.isnan(values[point])
+        for point in range(len(values) if missing else 0):
+            if np.isnan(shares[0, point] + shares[1, point] + shares[2, point]):
                 outside += 1
-            elif np.isnan(values[at]):
-                values[at] = _from_weighted_voxels(flat, corners[at], steps, shares, at)
+            elif np.isnan(values[point]):
+                values[point] = _from_weighted_voxels(flat, corners[point], steps, shares, point)
     return out, outside
 
 
 def to_voxels_of(affine: np.ndarray) -> np.ndarray:
-    """(3, 4), from RAS mm to an image's voxels, as `sampled` takes it."""
+    """The (3, 4) matrix from RAS mm to an image's voxels, as `sampled` takes it."""
     return np.linalg.inv(affine)[:3].astype(np.float32)
 
 

@@ -14,14 +14,14 @@ _MOST_PARTS = 1 << 17  # of a segment: enough to cross the largest grid
 
 @inline
 def _along(to_voxel: np.ndarray, axis: int, x: float, y: float, z: float) -> float:
-    """In voxels from the grid's corner."""
+    """A point's coordinate along one axis, in voxels from the grid's corner."""
     turned = to_voxel[axis, 0] * x + to_voxel[axis, 1] * y + to_voxel[axis, 2] * z
     return turned + to_voxel[axis, 3] + 0.5
 
 
 @inline
 def _voxel(to_voxel: np.ndarray, shape: np.ndarray, x: float, y: float, z: float) -> int:
-    """Its flat index, with the first axis fastest; or -1 outside the grid."""
+    """The flat index of a point's voxel, with the first axis fastest; or -1 outside the grid."""
     i, j = _along(to_voxel, 0, x, y, z), _along(to_voxel, 1, x, y, z)
     k = _along(to_voxel, 2, x, y, z)
     if 0 <= i < shape[0] and 0 <= j < shape[1] and 0 <= k < shape[2]:
@@ -40,8 +40,8 @@ def count_leaving(
     """How many streamlines have a point outside a grid."""
     leaving = 0
     for line in range(len(starts)):
-        for at in range(starts[line], starts[line] + counts[line]):
-            if _voxel(to_voxel, shape, points[at, 0], points[at, 1], points[at, 2]) < 0:
+        for point in range(starts[line], starts[line] + counts[line]):
+            if _voxel(to_voxel, shape, points[point, 0], points[point, 1], points[point, 2]) < 0:
                 leaving += 1
                 break
     return leaving
@@ -62,13 +62,17 @@ def _length(span: tuple[float, float, float]) -> float:
 
 
 @inline
-def _tangent(own: tuple, beside: tuple) -> tuple[float, float, float]:
-    """At the end of a segment where another joins it."""
-    length, other = _length(own), _length(beside)
+def _tangent(span: tuple, beside: tuple) -> tuple[float, float, float]:
+    """The spline's tangent at the end of a segment where the one `beside` joins it."""
+    length, other = _length(span), _length(beside)
     if other > UNEVEN * length or length > UNEVEN * other:
-        return own
+        return span
     share = TANGENT_SHARE
-    return share * (own[0] + beside[0]), share * (own[1] + beside[1]), share * (own[2] + beside[2])
+    return (
+        share * (span[0] + beside[0]),
+        share * (span[1] + beside[1]),
+        share * (span[2] + beside[2]),
+    )
 
 
 @kernel
@@ -95,10 +99,10 @@ def add_visits(
         if segments > 0 and runs_backwards(points, first, first + segments):
             first, stride = first + segments, -1
         for segment in range(segments + 1):  # the last is the end point alone
-            at = first + stride * segment
-            following = at + stride * (segment < segments)
-            span = _span(points, at, following)
-            before = _span(points, at - stride, at) if segment > 0 else span
+            here = first + stride * segment
+            following = here + stride * (segment < segments)
+            span = _span(points, here, following)
+            before = _span(points, here - stride, here) if segment > 0 else span
             after = _span(points, following, following + stride) if segment + 1 < segments else span
             out, into = _tangent(span, before), _tangent(span, after)
             needed = np.ceil(_length(span) / step_mm)
@@ -106,9 +110,9 @@ def add_visits(
             for part in range(parts):
                 t = part / parts
                 chord, leave, arrive = t * t * (3 - 2 * t), t * (1 - t) * (1 - t), t * t * (t - 1)
-                x = points[at, 0] + chord * span[0] + leave * out[0] + arrive * into[0]
-                y = points[at, 1] + chord * span[1] + leave * out[1] + arrive * into[1]
-                z = points[at, 2] + chord * span[2] + leave * out[2] + arrive * into[2]
+                x = points[here, 0] + chord * span[0] + leave * out[0] + arrive * into[0]
+                y = points[here, 1] + chord * span[1] + leave * out[1] + arrive * into[1]
+                z = points[here, 2] + chord * span[2] + leave * out[2] + arrive * into[2]
                 voxel = _voxel(to_voxel, shape, x, y, z)
                 if voxel >= 0 and last_marks[voxel] != marks[line]:
                     last_marks[voxel] = marks[line]

@@ -22,12 +22,12 @@ _AHEAD = 16
 @kernel
 def _keys(cells: np.ndarray, xyz: np.ndarray, grid: int) -> np.ndarray:
     keys = np.empty(len(cells), np.int64)
-    for at in range(len(cells)):
-        key = np.int64(cells[at]) * _GRIDS + grid
+    for point in range(len(cells)):
+        key = np.int64(cells[point]) * _GRIDS + grid
         for axis in range(3):
-            voxel = np.int64(np.floor(xyz[axis, at] / VOXEL_MM + grid / _GRIDS))
+            voxel = np.int64(np.floor(xyz[axis, point] / VOXEL_MM + grid / _GRIDS))
             key = key << _AXIS_BITS | voxel & _AXIS_MASK
-        keys[at] = key
+        keys[point] = key
     return keys
 
 
@@ -35,18 +35,18 @@ def _keys(cells: np.ndarray, xyz: np.ndarray, grid: int) -> np.ndarray:
 def _add(
     table: np.ndarray, sums: np.ndarray, keys: np.ndarray, totals: np.ndarray, weights: np.ndarray
 ) -> int:
-    """Return how many free slots were taken. A negative key is left out, as is a total of NaN."""
+    """Add totals by key, skipping negative keys and NaN. Return how many slots were taken."""
     taken = 0
-    for at in range(len(keys)):
-        coming = home_of(table, keys[min(at + _AHEAD, len(keys) - 1)])
+    for i in range(len(keys)):
+        coming = home_of(table, keys[min(i + _AHEAD, len(keys) - 1)])
         prefetch(table, coming)
         prefetch(sums, 2 * coming)
-        if keys[at] >= 0 and weights[at] > 0 and not np.isnan(totals[at]):
-            slot = slot_of(table, keys[at])
+        if keys[i] >= 0 and weights[i] > 0 and not np.isnan(totals[i]):
+            slot = slot_of(table, keys[i])
             taken += table[slot] < 0
-            table[slot] = keys[at]
-            sums[slot, 0] += totals[at]
-            sums[slot, 1] += weights[at]
+            table[slot] = keys[i]
+            sums[slot, 0] += totals[i]
+            sums[slot, 1] += weights[i]
     return taken
 
 
@@ -59,7 +59,7 @@ class VoxelMeans:
     def add(
         self, cells: np.ndarray, xyz: np.ndarray, values: np.ndarray, weights: np.ndarray
     ) -> None:
-        """Of (3, p) points. Those of a negative cell are left out."""
+        """Add the values at (3, p) points, leaving out those of a negative cell."""
         most, totals = self._count + _GRIDS * len(cells), values * weights
         if 4 * most > 3 * len(self._table):
             keys, (held, heavy) = self._table, self._sums.T.copy()
@@ -70,7 +70,7 @@ class VoxelMeans:
             self._count += _add(self._table, self._sums, _keys(cells, xyz, grid), totals, weights)
 
     def averages(self, bundles: int, nodes: int) -> np.ndarray:
-        """(bundles, nodes) float32: the mean over voxels; NaN where there is none."""
+        """The mean over voxels at each node, as (bundles, nodes) float32; NaN if there are none."""
         slots = np.flatnonzero(self._table >= 0)
         slots = slots[np.argsort(self._table[slots])]  # the table's size must not change a sum
         cells, means = self._table[slots] >> _CELL_SHIFT, np.divide(*self._sums[slots].T)

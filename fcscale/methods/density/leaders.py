@@ -65,7 +65,7 @@ def _uncovered(band: range, limit: np.float32, tile: Tile, known: SketchTree | N
 
 
 def _select_leaders(limit: np.float32, candidates: Candidates) -> tuple[Candidates, np.ndarray]:
-    """The leaders, densest first; and the ranks of all."""
+    """Return the leaders among candidates, densest first, and the ranks of all candidates."""
     if len(candidates.ranks) == 0:
         return candidates, candidates.ranks
     tree, order = sketch_tree.build(candidates.sketches)
@@ -76,7 +76,9 @@ def _select_leaders(limit: np.float32, candidates: Candidates) -> tuple[Candidat
 
 def _band_ends(sample: np.ndarray) -> list[int]:
     places = [int(share * len(sample)) for share in _BAND_ENDS]
-    return [int(sample[at]) for at in places if at * SAMPLE_STRIDE >= SMALLEST_BAND] + [ISOLATED]
+    return [int(sample[place]) for place in places if place * SAMPLE_STRIDE >= SMALLEST_BAND] + [
+        ISOLATED
+    ]
 
 
 def _lines_at(streamlines: Array, rows: np.ndarray) -> np.ndarray:
@@ -93,7 +95,7 @@ def _streamlines(job: Job, rows: np.ndarray) -> np.ndarray:
 
 
 def find_leaders(job: Job, tiles: list[Tile], sample: np.ndarray, radius_mm: float) -> np.ndarray:
-    """(leaders, 21, 3), densest first. `sample` is what `rank_all` returns."""
+    """The (leaders, 21, 3) leading streamlines, densest first. `sample` comes from `rank_all`."""
     engine, limit = job.engine, squared_limit(radius_mm)
     leaders, begin = _NO_CANDIDATES, 0
     ends = _band_ends(sample) if tiles else []

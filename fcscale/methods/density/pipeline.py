@@ -18,7 +18,7 @@ RADIUS = 1.1
 
 
 def run(job: Job) -> tuple[Clusters, dict[str, Any]]:
-    """The clusters, and what the method found out that is worth recording."""
+    """Cluster by density. Return the clusters, and the findings for the store to record."""
     stage, radius_mm = job.draft.stage, RADIUS * job.parameters.threshold
     tiling = Tiling(*stage("tiles", partial(build_tiles, job)))
     [sample] = stage("sparseness", lambda: [rank_all(job, tiling, radius_mm)])

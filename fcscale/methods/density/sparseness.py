@@ -25,24 +25,24 @@ def ranks_of(shares_of_radius: np.ndarray, hashes: np.ndarray) -> np.ndarray:
     return steps << _HASH_BITS | hashes >> (63 - _HASH_BITS)
 
 
-def _nearest_first(boxes: np.ndarray, own: int) -> np.ndarray:
+def _nearest_first(boxes: np.ndarray, number: int) -> np.ndarray:
     """The other tiles, in an order that makes each streamline's search shrink early."""
     centres = boxes.mean(axis=1)
-    order = np.argsort(np.linalg.norm(centres - centres[own], axis=1))
-    return order[order != own]
+    order = np.argsort(np.linalg.norm(centres - centres[number], axis=1))
+    return order[order != number]
 
 
 def _rank_tile(
-    backend: Backend, radius_mm: float, own: int, tiled: tuple[list[Tile], np.ndarray]
+    backend: Backend, radius_mm: float, number: int, tiled: tuple[list[Tile], np.ndarray]
 ) -> np.ndarray:
     """Write a tile's ranks, and return an even sample of them."""
     tiles, boxes = tiled
-    tile, limit = tiles[own], squared_limit(radius_mm)
+    tile, limit = tiles[number], squared_limit(radius_mm)
     tree = tile.tree()
     nearest = Nearest(tree, tile.size, NEIGHBOURS, limit)
     backend.update_neighbours(nearest, tree)
-    gaps = np.maximum(boxes[:, 0] - boxes[own, 1], boxes[own, 0] - boxes[:, 1]).max(axis=1)
-    for other in _nearest_first(boxes, own):
+    gaps = np.maximum(boxes[:, 0] - boxes[number, 1], boxes[number, 0] - boxes[:, 1]).max(axis=1)
+    for other in _nearest_first(boxes, number):
         if gaps[other] < 2 * radius_mm and nearest.reaches(boxes[other]):
             backend.update_neighbours(nearest, tiles[other].tree())
     ranks = ranks_of(nearest.mean_distances() / float(np.sqrt(limit)), tile.column("hashes"))

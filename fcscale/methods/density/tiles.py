@@ -55,7 +55,7 @@ class Tile:
         return SketchTree(leaves, boxes, sketch_tree.level_starts(self.size))
 
     def write_column(self, name: str, values: np.ndarray) -> None:
-        """An integer for each entry of the tree."""
+        """Write an integer for each entry of the tile's tree."""
         array = self._array(name, (self.size,), "int64")
         array.place.make_dir()
         array.write_chunk(0, values)
@@ -105,7 +105,7 @@ def _cuts(places: np.ndarray, tiles: range) -> _Cut | int:
 
 
 def _route(cut: _Cut | int, places: np.ndarray, which: np.ndarray, tiles: np.ndarray) -> None:
-    """Fill in tiles[which]."""
+    """Set tiles[which] to the tile into which each of those places falls."""
     if not isinstance(cut, _Cut):
         tiles[which] = cut
     elif len(which):
@@ -140,7 +140,7 @@ def _span_sketches(rows: Rows, span: range, cuts: _Cut | int) -> Table:
 
 
 def _write_tiles(scratch: Location, partition: Table) -> list[tuple[int, int, np.ndarray]]:
-    """The number, size and box of each tile in a partition."""
+    """Write the tiles of a partition. Return each one's number, size and box."""
     numbers, written = partition.keys >> _ROW_BITS, []
     for number in np.flatnonzero(np.bincount(numbers)).tolist():
         members = np.flatnonzero(numbers == number)

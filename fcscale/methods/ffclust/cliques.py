@@ -18,7 +18,7 @@ Edges = tuple[tuple[int, int], ...]
 
 
 def _maximal_cliques(edges: Edges) -> list[list[int]] | None:
-    """Each with its vertices in ascending order; None if there are too many."""
+    """A graph's maximal cliques, each with its vertices sorted; None if there are too many."""
     import networkx
 
     graph = networkx.Graph()
@@ -47,7 +47,7 @@ def _by_maximal_cliques(edges: list[list[int]], sizes: np.ndarray, leaders: np.n
 
 
 def cover(sizes: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """For each vertex, the one that leads its clique. `sizes` break ties between cliques."""
+    """Label each vertex by the leader of its clique. `sizes` break ties between cliques."""
     leaders = components(len(sizes), edges).astype(np.int64)
     vertices = np.bincount(leaders, minlength=len(sizes))
     roots = leaders[edges[:, 0]]

@@ -62,16 +62,16 @@ class _Borders(NamedTuple):
 
     @classmethod
     def of(cls, codebook: np.ndarray, sample: np.ndarray, regions: int) -> "_Borders":
-        """About so many regions. None spans two cells of space, so each has a tight box."""
+        """Draw the borders of about so many regions. None spans two cells, so each has a tight box."""
         central = sample >> CENTRAL_SHIFT
         cells = KdPartition.of(codebook[central].T, min(regions, _MOST_CELLS)).cell_of(codebook.T)
         ranks = np.argsort(np.argsort(cells, kind="stable"))
         ranked, starts = cls._ranked(ranks, sample), []
         for cell in np.unique(cells[central]):
-            own = np.sort(ranked[cells[central] == cell])
-            pieces = max(1, round(regions * len(own) / len(sample)))
+            in_cell = np.sort(ranked[cells[central] == cell])
+            pieces = max(1, round(regions * len(in_cell) / len(sample)))
             starts.append(ranks[cells == cell].min() << CENTRAL_SHIFT - COARSE_SHIFT)
-            starts.extend(own[np.arange(1, pieces) * len(own) // pieces])
+            starts.extend(in_cell[np.arange(1, pieces) * len(in_cell) // pieces])
         return cls(ranks, np.array(starts[1:], np.int64))
 
     @staticmethod
@@ -109,20 +109,20 @@ def _sum_part(backend: Backend, job: tuple[Part, np.ndarray, np.ndarray]) -> Som
 
 
 def large_groups(job: Job, keys: Array, central_codebook: np.ndarray) -> list[np.ndarray]:
-    """The arrays of `Groups`, and then those of `Regions`."""
+    """Group the streamlines by key. Return the arrays of `Groups`, then those of `Regions`."""
     engine, count = job.engine, region_count(job)
     counted = engine.each("count keys", partial(_count_keys, keys), job.spans)
     # By the whole key, not the central label alone, so that a crowded label overloads no partition.
     partitions = shuffle(engine, "group", counted, _NO_COUNTS, 0, len(keys))
     stride = len(keys) // (count * SAMPLE_PER_REGION) + 1
-    found = engine.map("groups", partial(_large_and_sample, stride), partitions)
-    large, sample = (np.sort(np.concatenate(column)) for column in zip(*found, strict=True))
+    summed = engine.map("groups", partial(_large_and_sample, stride), partitions)
+    large, sample = (np.sort(np.concatenate(column)) for column in zip(*summed, strict=True))
 
     borders = _Borders.of(central_codebook, sample, count)
     layout = sort_into_regions(job, partial(_by_key, keys, borders), len(borders.starts) + 1, keys)
     homes, jobs = borders.region_of(large), []
     for part in Regions.of(job, layout).parts(engine):
-        own = np.flatnonzero((homes >= part[0].number) & (homes <= part[-1].number))
-        jobs.append((part, own, large[own]))
+        in_part = np.flatnonzero((homes >= part[0].number) & (homes <= part[-1].number))
+        jobs.append((part, in_part, large[in_part]))
     sums = engine.map("group sums", partial(_sum_part, engine.backend), jobs, gpu=True)
     return [large, add_some(no_tallies(len(large)), sums), *layout]

@@ -43,12 +43,12 @@ def close_pairs(
 
 def _as_matches(centroids: np.ndarray, leaders: np.ndarray) -> np.ndarray:
     """Number the cliques in the order of their leaders, and orient each member as its leader."""
-    own = leaders == np.arange(len(leaders))
-    matches = unturned((np.cumsum(own, dtype=np.int32) - 1)[leaders])
-    others = np.flatnonzero(~own)
+    leads = leaders == np.arange(len(leaders))
+    matches = unturned((np.cumsum(leads, dtype=np.int32) - 1)[leaders])
+    others = np.flatnonzero(~leads)
     references = planar(centroids[leaders[others]])
-    each_own = np.arange(len(others), dtype=np.int32)
-    with_leader = match_references(centroids[others], each_own, references)[0]
+    in_turn = np.arange(len(others), dtype=np.int32)
+    with_leader = match_references(centroids[others], in_turn, references)[0]
     matches[others] = turned(matches[others], flip_of(with_leader))
     return matches
 
@@ -59,7 +59,7 @@ def batch_count(engine: Engine, centroids: int) -> int:
 
 
 def batches(engine: Engine, owners: np.ndarray) -> list[np.ndarray]:
-    """The indices of `owners` in a few batches, with all that share an owner in the same one."""
+    """Split the indices of `owners` into a few batches, keeping each owner's together."""
     count = batch_count(engine, len(owners))
     batch = np.unique(owners, return_inverse=True)[1] % count
     return [rows for part in range(count) if len(rows := np.flatnonzero(batch == part))]
@@ -76,11 +76,11 @@ def _cover_labels(
 def merge_by_label(
     job: Job, clusters: Clusters, central: np.ndarray, radius_mm: float
 ) -> np.ndarray:
-    """What each cluster merges into, among those of the same central label."""
+    """Match each cluster with what it merges into, among those of the same central label."""
     members = batches(job.engine, central)
     jobs = [(rows, clusters.sizes[rows], central[rows]) for rows in members]
     task = partial(_cover_labels, SharedCentroids.of(job, clusters.centroids), radius_mm)
     leaders = np.arange(len(central))
-    for rows, found in zip(members, job.engine.map("merge", task, jobs), strict=True):
-        leaders[rows] = rows[found]
+    for rows, in_batch in zip(members, job.engine.map("merge", task, jobs), strict=True):
+        leaders[rows] = rows[in_batch]
     return _as_matches(clusters.centroids, leaders)

@@ -17,7 +17,7 @@ _CENTRAL = 2  # among the five codebooks
 
 
 def run(job: Job) -> tuple[Clusters, dict[str, Any]]:
-    """The clusters, and what the method found out that is worth recording."""
+    """Cluster by FFClust. Return the clusters, and the findings for the store to record."""
     stage, keys = job.draft.stage, job.column("keys", "int64")
     codebooks = stage("points", lambda: label_points(job, keys))
     grouped = stage("groups", lambda: large_groups(job, keys, codebooks[_CENTRAL]))

@@ -23,14 +23,14 @@ def _span_histograms(backend: Backend, rows: Rows, cell_mm: float, span: range) 
 
 
 def histograms(engine: Engine, rows: Rows, cell_mm: float, blind: bool) -> list[Histogram]:
-    """One for each codebook: five, or three if the two halves of a streamline are alike."""
+    """Histograms of the five marked points; or three if `blind`, with opposite points pooled."""
     task = partial(_span_histograms, engine.backend, rows, cell_mm)
-    found = engine.fold("histograms", task, engine.spans(rows.chunks), combine=add_each, gpu=True)
-    return [found[0] + found[4], found[1] + found[3], found[2]] if blind else found
+    marks = engine.fold("histograms", task, engine.spans(rows.chunks), combine=add_each, gpu=True)
+    return [marks[0] + marks[4], marks[1] + marks[3], marks[2]] if blind else marks
 
 
 def auto_k(histogram: Histogram, mark: int, streamlines: int) -> int:
-    """A codeword for each occupied cell of 2T, up to the paper's K, if the streamlines support it.
+    """Choose K: a codeword for each occupied cell of 2T, up to the paper's K and what the data bear.
 
     There is at least one for each cell of 4T, or bundles that lie far apart would share a key.
     """
@@ -47,7 +47,7 @@ def fit_codebook(
     job: tuple[Histogram, int, int],
     trials: int = 1,
 ) -> np.ndarray:
-    """(k, 3) codewords in mm for (histogram, k, mark), by k-means on the weighted cells."""
+    """Fit (k, 3) codewords in mm to a (histogram, k, mark), by k-means on the weighted cells."""
     histogram, k, mark = job
     if len(histogram.keys) == 0:
         return np.zeros((1, 3), np.float32)
@@ -78,11 +78,11 @@ def label_points(job: Job, keys: Array) -> list[np.ndarray]:
     """Write each streamline's key, and return the five codebooks."""
     engine, parameters = job.engine, job.parameters
     cell_mm, blind = parameters.threshold / 2, not parameters.published
-    found = histograms(engine, job.rows, cell_mm, blind)
-    count = int(found[2].counts.sum())
+    counted = histograms(engine, job.rows, cell_mm, blind)
+    count = int(counted[2].counts.sum())
     fits = [
         (histogram, parameters.k[mark] if parameters.k else auto_k(histogram, mark, count), mark)
-        for mark, histogram in enumerate(found)
+        for mark, histogram in enumerate(counted)
     ]
     fit = partial(fit_codebook, engine.backend, parameters, cell_mm)
     codebooks = engine.map("codebooks", fit, fits, gpu=True)

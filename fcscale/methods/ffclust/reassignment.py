@@ -97,18 +97,18 @@ def _reassign_region(
     keys = index_of(directed[order[bounds[:-1]]])
     singles = Clusters(lines, np.ones(len(lines), np.int64))
     groups = pooled(singles, match_of(order, flip_of(directed[order])), bounds)
-    own_groups = np.empty(len(lines), np.int64)
-    own_groups[order] = np.repeat(np.arange(len(keys)), groups.sizes)
-    own_groups = match_of(own_groups, flip_of(directed))
+    memberships = np.empty(len(lines), np.int64)
+    memberships[order] = np.repeat(np.arange(len(keys)), groups.sizes)
+    memberships = match_of(memberships, flip_of(directed))
 
     joins = backend.nearest(index, backend.upload(groups.centroids), np.ones(len(keys), bool))
-    add_members(lines, followed(own_groups, joins), gained)
+    add_members(lines, followed(memberships, joins), gained)
 
     stays = (joins == NONE) & (groups.sizes >= settings.smallest)
     tags = len(settings.large) + np.arange(stays.sum()) * settings.regions + region.number
     destinations = followed(joins, unturned(near))
     destinations[stays] = unturned(tags)
-    candidates[small] = followed(own_groups, destinations)
+    candidates[small] = followed(memberships, destinations)
     region.save_matches(REASSIGNED, candidates)
     proposals = _proposals(keys, groups, np.flatnonzero(destinations == NONE), settings.smallest)
     return _Remainder(keys[stays], tags, groups.take(stays), *proposals)
@@ -158,9 +158,9 @@ def reassign(job: Job, regions: Regions, groups: Groups) -> Candidates:
     task = partial(_reassign_part, settings)
     parts = engine.persisted(engine.each("reassignment", task, regions.parts(engine), gpu=True))
     gains = _gains_by_group(engine, engine.each("gains", itemgetter(0), parts), len(large))
-    found = engine.run("reassignment", gains + engine.each("remainder", itemgetter(1), parts))
-    grown = clusters_of(add_some(groups.tallies.copy(), found[: len(gains)]))
-    left = [one for some in found[len(gains) :] for one in some]
+    results = engine.run("reassignment", gains + engine.each("remainder", itemgetter(1), parts))
+    grown = clusters_of(add_some(groups.tallies.copy(), results[: len(gains)]))
+    left = [one for some in results[len(gains) :] for one in some]
 
     keys, tags = (
         _concatenated([one.keys for one in left]),
@@ -179,7 +179,7 @@ def reassign(job: Job, regions: Regions, groups: Groups) -> Candidates:
 
 
 def by_tag(candidates: Candidates, matches: np.ndarray) -> np.ndarray:
-    """From a match for each candidate, a table that the regions' matches index."""
+    """Arrange a match for each candidate by its tag, which is what the regions' matches index."""
     table = np.full(candidates.tags.max(initial=-1) + 1, NONE, np.int32)
     table[candidates.tags] = matches
     return table

@@ -32,7 +32,7 @@ TRUNK_WEIGHTS = (1.5 - 0.5 * (np.arange(POINTS) / MIDDLE - 1) ** 2).astype(np.fl
 
 
 def _by_midpoint(midpoints: np.ndarray, count: int) -> list[np.ndarray]:
-    """The rows, rising, of each of about `count` parts of space."""
+    """Split rows into about `count` parts of space, each part's rows sorted."""
     partition = KdPartition.of(midpoints, count)
     cells = partition.cell_of(midpoints)
     return [rows for cell in range(partition.cells) if len(rows := np.flatnonzero(cells == cell))]
@@ -75,12 +75,12 @@ def _pair_batch(
 
 
 def merge_all(job: Job, clusters: Clusters, radius_mm: float) -> np.ndarray:
-    """What each cluster merges into, whatever its central label: by batches of connected components."""
+    """Match each cluster with what it merges into, whatever its central label."""
     engine, count = job.engine, len(clusters.sizes)
     shared = SharedCentroids.of(job, clusters.centroids)
     parts = _by_midpoint(midpoints_of(clusters.centroids), batch_count(engine, count))
-    found = engine.map("close pairs", partial(_pairs_from, shared, radius_mm), parts)
-    pairs = within_limit(np.concatenate([np.empty((0, 2), np.int32), *found]), radius_mm)
+    by_part = engine.map("close pairs", partial(_pairs_from, shared, radius_mm), parts)
+    pairs = within_limit(np.concatenate([np.empty((0, 2), np.int32), *by_part]), radius_mm)
     jobs = []
     for some in batches(engine, components(count, pairs)[pairs[:, 0]]):
         rows, edges = np.unique(pairs[some], return_inverse=True)
@@ -93,13 +93,13 @@ def merge_all(job: Job, clusters: Clusters, radius_mm: float) -> np.ndarray:
 
 
 def _without_gaps(matches: np.ndarray) -> np.ndarray:
-    """The same matches, with the clusters numbered as `merged` numbers them."""
+    """Renumber the clusters of these matches as `merged` does, without gaps."""
     leaders = np.flatnonzero(np.bincount(index_of(matches)))
     return followed(matches, unturned(numbers_of(leaders, len(matches))))
 
 
 def refine(job: Job, regions: Regions, clusters: Clusters, number: int) -> Clusters:
-    """Round `number`, from 1. A cluster that has become noise keeps its place, with a size of 0.
+    """Run round `number`, from 1. A cluster that has become noise keeps its place, with size 0.
 
     Between the first round and the last, only a cluster's core moves its centroid, so that the
     fringe of a neighbouring bundle cannot drag it away.
