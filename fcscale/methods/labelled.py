@@ -176,7 +176,7 @@ def stored_labels(store: Contents, chosen: np.ndarray | None = None) -> Labels:
     return partial(_stored, store, store.column("labels"), numbers)
 
 
-class Totals(NamedTuple):
+class ClusterTotals(NamedTuple):
     """Sums over each cluster's members."""
 
     sizes: np.ndarray
@@ -188,7 +188,7 @@ class Totals(NamedTuple):
 def _span_totals(
     rows: Rows, labels: Labels, weights: Array | None, span: range, centroids: np.ndarray
 ) -> np.ndarray:
-    sums = np.zeros((len(Totals._fields), len(centroids)))
+    sums = np.zeros((len(ClusterTotals._fields), len(centroids)))
     for index in span:
         clusters = labels(index)
         radii = match_references(rows.streamlines.read_chunk(index), clusters, centroids)[1]
@@ -201,7 +201,9 @@ def _span_totals(
 
 def totals(
     engine: Engine, rows: Rows, labels: Labels, centroids: np.ndarray, weights: Array | None = None
-) -> Totals:
+) -> ClusterTotals:
     references = engine.task("references", partial(planar, centroids))
     task = partial(_span_totals, rows, labels, weights)
-    return Totals(*engine.fold("totals", task, engine.spans(rows.chunks), references, combine=add))
+    return ClusterTotals(
+        *engine.fold("totals", task, engine.spans(rows.chunks), references, combine=add)
+    )

@@ -25,25 +25,25 @@ SMALLEST_BAND = 16_384  # streamlines; each band costs a round trip to the worke
 _BAND_ENDS = (1 / 64, 1 / 16, 1 / 5, 0.45, 0.7)  # as shares of all streamlines
 
 
-class Candidates(NamedTuple):
+class LeaderCandidates(NamedTuple):
     ranks: np.ndarray
     rows: np.ndarray
     sketches: np.ndarray
 
-    def take(self, which: np.ndarray) -> "Candidates":
-        return Candidates(*(column[which] for column in self))
+    def take(self, which: np.ndarray) -> "LeaderCandidates":
+        return LeaderCandidates(*(column[which] for column in self))
 
 
-_NO_CANDIDATES = Candidates(
+_NO_CANDIDATES = LeaderCandidates(
     np.empty(0, np.int64), np.empty(0, np.int64), np.empty((0, FEATURES), np.float32)
 )
 
 
-def _joined(a: Candidates, b: Candidates) -> Candidates:
-    return Candidates(*map(np.concatenate, zip(a, b, strict=True)))
+def _joined(a: LeaderCandidates, b: LeaderCandidates) -> LeaderCandidates:
+    return LeaderCandidates(*map(np.concatenate, zip(a, b, strict=True)))
 
 
-def _densest(most: int, a: Candidates, b: Candidates) -> Candidates:
+def _densest(most: int, a: LeaderCandidates, b: LeaderCandidates) -> LeaderCandidates:
     both = _joined(a, b)
     return both if len(both.ranks) <= most else both.take(np.argpartition(both.ranks, most)[:most])
 
@@ -52,7 +52,9 @@ def _index(sketches: np.ndarray) -> SketchTree | None:
     return sketch_tree.build(sketches)[0] if len(sketches) else None
 
 
-def _uncovered(band: range, limit: np.float32, tile: Tile, known: SketchTree | None) -> Candidates:
+def _uncovered(
+    band: range, limit: np.float32, tile: Tile, known: SketchTree | None
+) -> LeaderCandidates:
     ranks = tile.column("ranks")
     entries = np.flatnonzero((ranks >= band.start) & (ranks < band.stop))
     if len(entries) == 0:
@@ -61,10 +63,12 @@ def _uncovered(band: range, limit: np.float32, tile: Tile, known: SketchTree | N
     if known is not None:
         entries = entries[neighbours.far_from_all(tree, entries, known, limit)]
     rows = tile.column("rows")[entries]
-    return Candidates(ranks[entries], rows, sketch_tree.sketches_at(tree, entries))
+    return LeaderCandidates(ranks[entries], rows, sketch_tree.sketches_at(tree, entries))
 
 
-def _select_leaders(limit: np.float32, candidates: Candidates) -> tuple[Candidates, np.ndarray]:
+def _select_leaders(
+    limit: np.float32, candidates: LeaderCandidates
+) -> tuple[LeaderCandidates, np.ndarray]:
     """Return the leaders among candidates, densest first, and the ranks of all candidates."""
     if len(candidates.ranks) == 0:
         return candidates, candidates.ranks
