@@ -17,8 +17,8 @@ from scipy.stats import binom
 from benchmarks.measuring import print_table
 from fcscale.compute.engine import Engine
 from fcscale.places.location import Location
-from fcscale.statistics.analysis import checked_design
-from fcscale.statistics.inference import Family, of_whole_bundles, permutation_tests
+from fcscale.statistics.analysis import checked_designs
+from fcscale.statistics.inference import Profiles, TestFamily, of_whole_bundles, permutation_tests
 from fcscale.statistics.measurements import TableFolder
 from fcscale.statistics.settings import ALPHA, CORRECTIONS, MAX, Settings
 
@@ -29,7 +29,7 @@ class Study(NamedTuple):
     model: str
     columns: dict[str, Any]  # a value for each scan, by heading
     values: np.ndarray  # (scans, bundles, nodes)
-    test: str | None = None
+    options: dict[str, Any] = {}  # of `stats`
 
 
 Rng = np.random.Generator
@@ -71,7 +71,7 @@ def three_groups(rng: Rng, profiles: np.ndarray) -> Study:
 def interaction(rng: Rng, profiles: np.ndarray) -> Study:
     study = correlated(rng, profiles)
     offset = (study.columns["group"] == "patient")[:, None, None] * _spread(profiles)
-    return Study("y ~ group * age", study.columns, study.values + offset, "group:age")
+    return Study("y ~ group * age", study.columns, study.values + offset, {"test": "group:age"})
 
 
 def with_holes(scenario: Scenario, rng: Rng, profiles: np.ndarray) -> Study:
@@ -79,6 +79,41 @@ def with_holes(scenario: Scenario, rng: Rng, profiles: np.ndarray) -> Study:
     study = scenario(rng, profiles)
     holes = rng.random(study.values.shape) < 0.2
     return study._replace(values=np.where(holes, np.nan, study.values))
+
+
+def noisy(scenario: Scenario, rng: Rng, profiles: np.ndarray, times: float = 2) -> Study:
+    """Patients deviate from the mean so many times as much as controls."""
+    study = scenario(rng, profiles)
+    factors = np.where(study.columns["group"] == "patient", times, 1)[:, None, None]
+    mean = np.nanmean(profiles, axis=0)
+    return study._replace(values=mean + factors * (study.values - mean))
+
+
+def few(count: int, share: float, rng: Rng, profiles: np.ndarray) -> Study:
+    chosen = profiles[rng.choice(len(profiles), count, replace=False)]
+    return Study("y ~ group", {"group": _labels(rng, count, share)}, chosen)
+
+
+def noisy_score(rng: Rng, profiles: np.ndarray) -> Study:
+    score, mean = rng.exponential(size=len(profiles)), np.nanmean(profiles, axis=0)
+    values = mean + (0.5 + 0.5 * score)[:, None, None] * (profiles - mean)
+    return Study("y ~ score + sex", {"score": score, "sex": _labels(rng, len(score))}, values)
+
+
+def pairs_of_groups(rng: Rng, profiles: np.ndarray) -> Study:
+    kinds = np.array(["control"] * 3 + ["at risk"] * 2 + ["patient"])
+    columns = {"group": rng.permutation(np.resize(kinds, len(profiles)))}
+    return Study("y ~ group", columns, profiles, {"pairwise": True})
+
+
+def relatives(rng: Rng, profiles: np.ndarray, shared_label: bool) -> Study:
+    """Families of one to four share two thirds of their variance, and perhaps their label."""
+    count, deviations = len(profiles), np.nan_to_num(profiles - np.nanmean(profiles, axis=0))
+    family = np.repeat(np.arange(count), np.resize([2, 2, 3, 1, 4, 2], count))[:count]
+    common = deviations[rng.permutation(count)] * rng.choice([-1, 1], (count, profiles.shape[1], 1))
+    group = _labels(rng, family.max() + 1)[family] if shared_label else _labels(rng, count)
+    values = profiles + 2**0.5 * common[family]
+    return Study("y ~ group", {"group": group, "family": family}, values, {"family": "family"})
 
 
 def patients_lack_bundles(rng: Rng, profiles: np.ndarray) -> Study:
@@ -95,6 +130,7 @@ def repeated(
     visits: tuple[tuple[int, int], tuple[int, int]],
     share: float = 0.5,
     slopes: float = 0,
+    patients_noise: float = 1,
 ) -> Study:
     """`visits` are the fewest and the most, of patients and of controls.
 
@@ -115,14 +151,17 @@ def repeated(
     person = np.repeat(np.arange(count), scans)
     visit = np.concatenate([np.arange(own) for own in scans])
     time, is_patient = visit[:, None, None], (group[person] == "patient")[:, None, None]
-    values = profiles[person] + noise(len(person)) + slopes * time * noise(count)[person]
+    errors = noise(len(person)) + slopes * time * noise(count)[person]
+    values = profiles[person] + np.where(is_patient, patients_noise, 1) * errors
     values += _spread(profiles) * (time * (test != "visit") + is_patient * (test != "group"))
     columns = {"participant_id": person, "group": group[person], "visit": visit}
-    return Study(f"y ~ group {'*' if ':' in test else '+'} visit", columns, values, test)
+    return Study(f"y ~ group {'*' if ':' in test else '+'} visit", columns, values, {"test": test})
 
 
 _BETWEEN, _WITHIN = partial(repeated, test="group"), partial(repeated, test="visit")
 _CROSSED, _UNEVEN = partial(repeated, test="group:visit"), ((1, 5), (1, 5))
+_ONE_IN_FIVE = partial(shuffled, share=1 / 5)
+_NOISY: dict[str, Any] = {"share": 0.25, "patients_noise": 2}
 SCENARIOS: dict[str, Scenario] = {
     "Shuffled labels": shuffled,
     "A covariate correlated with group": correlated,
@@ -142,6 +181,17 @@ SCENARIOS: dict[str, Scenario] = {
     "Visit, 1 to 5, a fifth missing": partial(with_holes, partial(_WITHIN, visits=_UNEVEN)),
     "Group by visit, 2 each, 1 to 3": partial(_CROSSED, visits=((2, 2), (2, 2)), share=0.25),
     "Group by visit, 1 to 5, own slopes": partial(_CROSSED, visits=_UNEVEN, slopes=1),
+    "Noisy patients, 1 to 4": partial(noisy, _ONE_IN_FIVE),
+    "Noisy patients, a fifth missing": partial(with_holes, partial(noisy, _ONE_IN_FIVE)),
+    "Noisy patients, 4 against 12": partial(noisy, partial(few, 16, 1 / 4)),
+    "Noisy patients, 6 against 6": partial(noisy, partial(few, 12, 1 / 2), times=3),
+    "Noisy patients, pairs of three groups": partial(noisy, pairs_of_groups),
+    "Noise grows with a skewed score": noisy_score,
+    "Noisy patients, group, 1 to 5 visits": partial(_BETWEEN, visits=_UNEVEN, **_NOISY),
+    "Noisy patients, group by visit, 2 each": partial(_CROSSED, visits=((2, 2), (2, 2)), **_NOISY),
+    "Noisy patients, group by visit, 1 to 5": partial(_CROSSED, visits=_UNEVEN, **_NOISY),
+    "Families that share their label": partial(relatives, shared_label=True),
+    "Families with mixed labels": partial(relatives, shared_label=False),
 }
 
 
@@ -151,12 +201,13 @@ def reports(study: Study, corrections: tuple[str, ...], permutations: int, seed:
         f"scan{scan:06}": {name: str(cells[scan]) for name, cells in study.columns.items()}
         for scan in range(len(study.values))
     }
-    settings = Settings.checked(study.model, test=study.test, permutations=permutations, seed=seed)
-    families = [Family(study.values, own, np.ones(study.values.shape[1])) for own in corrections]
+    settings = Settings.checked(study.model, permutations=permutations, seed=seed, **study.options)
+    measures = [Profiles(study.values, np.ones(study.values.shape[1]))]
+    families = [TestFamily(measures, correction) for correction in corrections]
     means = np.ma.masked_invalid(study.values).mean(axis=2).filled(np.nan)
-    families.append(of_whole_bundles(means, MAX))
-    tests = permutation_tests(Engine(1, 0), checked_design(columns, settings), settings, families)
-    return [bool((own.p_corrected < ALPHA).any()) for own in tests]
+    families.append(of_whole_bundles([means], MAX))
+    tested = permutation_tests(Engine(1, 0), checked_designs(columns, settings), settings, families)
+    return [any((tests.p_corrected < ALPHA).any() for tests in family) for family in tested]
 
 
 def false_positives(
@@ -180,7 +231,7 @@ def main() -> None:
     parser.add_argument("--every", type=int, default=1, help="keep one node in this many")
     parser.add_argument("--only", default="", help="the scenarios whose name holds this")
     given = parser.parse_args()
-    profiles = TableFolder.open(Location.of(given.tables)).read(given.map, 0).profiles
+    profiles = TableFolder.open(Location.of(given.tables)).read([given.map])[0].profiles
     profiles = profiles[:, :, :: given.every].copy()
     counts = {
         name: false_positives(scenario, profiles, given.studies, given.permutations)

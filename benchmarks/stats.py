@@ -72,27 +72,29 @@ def main() -> None:
     given = parser.parse_args()
     sample = read_sample(TableFolder.open(Location.of(given.tables)), Settings.checked(given.model))
     subjects = pd.read_csv(f"{given.tables}/subjects.csv", dtype=str, index_col="subjectID")
-    subjects = subjects.loc[sample.design.scans].reset_index()
+    subjects = subjects.loc[sample.designs[0].scans].reset_index()
     many = subjects.iloc[np.arange(LARGE_SUBJECTS) % len(subjects)]
     many = many.assign(subjectID=[f"s{number}" for number in range(LARGE_SUBJECTS)])
-    profiles = sample.data.profiles
+    profiles = sample.measures[0].profiles
     shared = for_peer(profiles, given.complete)
 
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         stats = *FCSCALE, "stats", "-o", folder / "out", "--model", given.model, "--force"
         whole = typical(given.repeats, *stats, given.tables)
-        write_tables(folder / "shared", subjects, sample.data.measure, shared)
+        one_null = typical(given.repeats, *stats, given.tables, "--null", "permute")
+        write_tables(folder / "shared", subjects, sample.measures[0].measure, shared)
         few = "--permutations", given.peer_permutations, "--correction", "max"
         beside = typical(given.repeats, *stats, folder / "shared", *few)
-        peer, peer_t = run_peer(folder, sample.design, shared, given.peer_permutations)
+        peer, peer_t = run_peer(folder, sample.designs[0], shared, given.peer_permutations)
         difference = np.nanmax(np.abs(pd.read_csv(folder / "out/node_tests.csv")["t"] - peer_t))
-        write_tables(folder / "large", many, sample.data.measure, profiles)
+        write_tables(folder / "large", many, sample.measures[0].measure, profiles)
         large = measure(*stats, folder / "large")
 
     nodes, same = profiles[0].size, f"{peer_t.size:,} nodes, {given.peer_permutations} permutations"
     runs = {
         f"stats, {len(subjects)} subjects, {nodes:,} nodes": whole,
+        f"stats --null permute, {len(subjects)} subjects, {nodes:,} nodes": one_null,
         f"stats, {LARGE_SUBJECTS} subjects, {nodes:,} nodes": large,
         f"stats, {same}": beside,
         f"vectorstats, {same}": peer,
@@ -104,6 +106,7 @@ def main() -> None:
     print_table(["", "seconds", "CPU seconds", "GB"], rows)
     met = [
         verdict("Seconds", whole.seconds, MOST_SECONDS, at_most=True),
+        verdict("Two nulls, over one", whole.seconds / one_null.seconds, 2, at_most=True),
         verdict("Seconds, large", large.seconds, MOST_LARGE_SECONDS, at_most=True),
         verdict("GB, large", large.peak_gb, MOST_LARGE_GB, at_most=True),
         verdict("Speed, over vectorstats'", peer.seconds / beside.seconds, LEAST_SPEEDUP),

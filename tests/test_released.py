@@ -120,7 +120,8 @@ def test_a_store_opens_as_it_did(release, case, files):
 
 @cases("exports")
 def test_a_store_exports_what_it_did(release, case, files):
-    assert list(changes(RECORDS[release]["exports"][case], observing.exported(case))) == []
+    command = f"{case} --null permute" if case.startswith("stats") else case
+    assert list(changes(RECORDS[release]["exports"][case], observing.exported(command))) == []
 
 
 def stored_files(folder, inner="*"):

@@ -4,7 +4,7 @@ It is not part of `cohort.csv`, where a spreadsheet would turn 007 into 7.
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,6 +24,7 @@ class Details:
     columns: dict[str, str] = field(default_factory=dict)  # by heading, in the table's order
     regions: Location | None = None  # its parcellation
     entities: dict[str, str] = field(default_factory=dict)  # `sub` and `ses`, if not in its name
+    levels: dict[str, str] = field(default_factory=dict)  # by heading, what a coded cell means
 
     def __or__(self, newer: "Details") -> "Details":
         return Details(
@@ -31,6 +32,7 @@ class Details:
             self.columns | newer.columns,
             newer.regions or self.regions,
             self.entities | newer.entities,
+            self.levels | newer.levels,
         )
 
 
@@ -43,7 +45,8 @@ def _texts(value: Any) -> dict[str, str]:
 def _details(entry: dict[str, Any]) -> Details:
     maps = {name: Location.of(path) for name, path in _texts(entry["maps"]).items()}
     regions = Location.of(entry["regions"]) if "regions" in entry else None
-    return Details(maps, _texts(entry["columns"]), regions, _texts(entry.get("entities", {})))
+    entities, levels = (_texts(entry.get(key, {})) for key in ("entities", "levels"))
+    return Details(maps, _texts(entry["columns"]), regions, entities, levels)
 
 
 def _entry(details: Details) -> dict[str, Any]:
@@ -51,6 +54,7 @@ def _entry(details: Details) -> dict[str, Any]:
     optional = {
         "regions": details.regions and details.regions.recorded,
         "entities": details.entities,
+        "levels": details.levels,
     }
     entry = {"maps": maps, "columns": details.columns}
     return entry | {key: value for key, value in optional.items() if value}
@@ -81,6 +85,15 @@ def read_details(folder: Location) -> dict[str, Details]:
 def headings(details: Mapping[str, Details]) -> list[str]:
     """Those of the other columns. Tables that were added one by one need not have the same."""
     return list(dict.fromkeys(heading for own in details.values() for heading in own.columns))
+
+
+def levels_of(details: Iterable[Details]) -> dict[str, dict[str, str]]:
+    """By heading, the description of each code that these subjects have."""
+    levels: dict[str, dict[str, str]] = {}
+    for subject in details:
+        for heading, description in subject.levels.items():
+            levels.setdefault(heading, {})[subject.columns.get(heading, "")] = description
+    return levels
 
 
 def write_details(folder: Location, details: Mapping[str, Details]) -> None:

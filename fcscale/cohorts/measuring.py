@@ -122,6 +122,7 @@ def _inputs(
         list(dict.fromkeys([*templates.maps, *images.maps])),
         images.missing_regions,
         dict(details.columns),
+        details.levels,
         problem,
     )
 

@@ -2,18 +2,19 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from fcscale.cohorts.details import Details
 from fcscale.cohorts.subject import Subject
+from fcscale.formats.tables.delimited import plain_heading
 from fcscale.formats.tractograms.detection import stem
 
 PARTICIPANT_ID, SESSION_ID = "participant_id", "session_id"
 # As `read_rows` compares them: in lower case, without spaces or punctuation.
 PARTICIPANT_HEADINGS = ("participantid", "participant")
-SESSION_HEADINGS = ("sessionid", "session", "ses")
+SESSION_HEADINGS = ("sessionid", "session")
 MISSING = ("", "n/a", "na")
 
 # BIDS allows no underscore in a label, but `sub-CON_01` and `sub-CON_02` are two people.
@@ -33,12 +34,29 @@ def label(identifier: str) -> str:
     return re.sub(r"^(sub|ses)-", "", identifier, flags=re.I)
 
 
-def heading_among(columns: Mapping[str, str], headings: Sequence[str]) -> str | None:
+def heading_among(columns: Iterable[str], headings: Sequence[str]) -> str | None:
     """The first of `headings` that a table has, as the table spells it."""
-    written = {
-        re.sub(r"[\W_]+", "", heading.casefold()): heading for heading in reversed([*columns])
-    }
+    written = {plain_heading(heading): heading for heading in reversed([*columns])}
     return next((written[heading] for heading in headings if heading in written), None)
+
+
+def session_heading(rows: Sequence[tuple[str, Mapping[str, str]]]) -> str | None:
+    """The heading of a table's sessions, given each row's ID and cells.
+
+    `SES` is as often the socioeconomic status. It is the session only if it tells one ID's rows apart,
+    or if its cells are spelled as sessions: `ses-1`, or the end of the ID.
+    """
+    headings = rows[0][1] if rows else {}
+    if not (short := heading_among(headings, ("ses",))) or heading_among(
+        headings, SESSION_HEADINGS
+    ):
+        return heading_among(headings, SESSION_HEADINGS)
+    scans = {(who, cells[short]) for who, cells in rows if cells[short].lower() not in MISSING}
+    spelled = (
+        session != label(session) or who.endswith((f"_{session}", f"ses-{session}"))
+        for who, session in scans
+    )
+    return short if scans and (len(dict(scans)) < len(scans) or all(spelled)) else None
 
 
 def _cell(columns: Mapping[str, str], headings: Sequence[str]) -> str:
@@ -57,7 +75,7 @@ def _entity(key: str, folders: Sequence[str], name: str) -> str:
     return own
 
 
-def _in_name(name: str) -> Scan:
+def scan_in_name(name: str) -> Scan:
     participant, session = _entity("sub", (), name), _entity("ses", (), name)
     if participant and not re.search("[0-9]", participant):  # sub-CON_A
         participant = re.findall(_WHOLE.format("sub"), name)[-1]
@@ -66,7 +84,7 @@ def _in_name(name: str) -> Scan:
 
 def scan_of(name: str, details: Details) -> Scan:
     """By BIDS' entities in its name or its path; else by its table. Its name is the last resort."""
-    named, columns = _in_name(name), details.columns
+    named, columns = scan_in_name(name), details.columns
     session = details.entities.get("ses") or named.session or _cell(columns, SESSION_HEADINGS)
     participant = details.entities.get("sub") or named.participant
     participant = participant or _cell(columns, PARTICIPANT_HEADINGS)
@@ -92,7 +110,7 @@ def with_entities(subjects: list[Subject]) -> list[Subject]:
     result = []
     for subject, (*folders, file) in zip(subjects, paths, strict=True):
         entities = {}
-        for key, named in zip(("sub", "ses"), _in_name(subject.name), strict=True):
+        for key, named in zip(("sub", "ses"), scan_in_name(subject.name), strict=True):
             found = _entity(key, folders[shared:], stem(file) or file)
             if found and (not named or found.startswith(f"{named}_")):
                 entities[key] = found

@@ -15,11 +15,13 @@ from fcscale.cohorts.sessions import (
     SESSION_HEADINGS,
     heading_among,
     label,
+    session_heading,
 )
 from fcscale.cohorts.subject import Subject
 from fcscale.errors import InputError
-from fcscale.formats.tables.delimited import Record, read_rows
+from fcscale.formats.tables.delimited import Record, convert_decimal_commas, read_rows
 from fcscale.formats.tables.text import readings
+from fcscale.formats.tables.workbook import table_bytes
 from fcscale.formats.tractograms.detection import stem
 from fcscale.places import addresses
 from fcscale.places.addresses import is_url, without_secrets
@@ -28,7 +30,6 @@ from fcscale.progress import log, some
 from fcscale.spaces.options import CONVENTIONS, TransformFiles
 
 TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods")
-_WORKBOOKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
 _COLUMNS = {
     "subject": ("subject", "participantid", "subjectid", "participant"),
     "path": ("path", "file", "tractogram"),
@@ -43,7 +44,6 @@ _IMAGE = re.compile(r"\.(nii|mg[hz]|mif|nrrd|img|hdr)(\.gz)?($|\?)", re.I)
 _BEFORE_URL = re.compile(r"(?<![;|,\s])[;|,\s]+(?=[a-z0-9]+://)", re.I)
 _QUANTITY = re.compile(r"[-+]?[0-9]+([.,][0-9]+)?\s*(k?g|lbs?)?", re.I)
 _ENDING_OR_FOLDER = re.compile(r"[./\\][A-Za-z]")
-_WITH_DECIMAL_COMMA = re.compile(r"[-+]?[0-9]+(,[0-9]+)?(e[-+]?[0-9]+)?", re.I)
 _SCAN = re.compile(r"(?<![^_/])(?:sub|ses)-[^\W_]+")
 # A spreadsheet writes TRUE and FALSE in its user's language.
 _YES = ("1", "1.0", "true", "t", "yes", "y", "x", "wahr", "vrai", "verdadero", "vero", "waar")
@@ -97,6 +97,7 @@ class _Rows:
     name: str
     records: list[Record]
     session: str = ""  # if its participant's rows are divided by session
+    session_heading: str | None = None
 
     def _common_value(self, heading: str, cells: list[str]) -> str:
         """Rows that differ are more likely two scans than two parts of one, so they are not pooled."""
@@ -177,11 +178,14 @@ class _Rows:
         parcellation = _given(others.get(regions or "", ""))
         if self.session and not heading_among(columns, PARTICIPANT_HEADINGS):
             columns[PARTICIPANT_ID] = self.records[0].cells["subject"]
+        session = self.session
+        if self.session_heading and not heading_among(columns, SESSION_HEADINGS):  # `ses`
+            session = _given(columns[self.session_heading])
         details = Details(
             maps,
             columns,
             _listed(self.table, parcellation) if parcellation else None,
-            {"ses": self.session} if self.session else {},
+            {"ses": session} if session else {},
         )
         return Subject(self.name, parts, weights, transform, details)
 
@@ -224,15 +228,6 @@ def _records(table: Location, text: str, columns: Mapping[str, Sequence[str]]) -
     return [record for record in records if not record.cells["subject"].startswith("#")]
 
 
-def convert_decimal_commas(records: list[Record]) -> None:
-    """Spreadsheets write semicolons where the comma is decimal. Statistics would take 7,5 for text."""
-    for heading in records[0].others if records[0].delimiter == ";" else ():
-        cells = [_given(record.others[heading]) for record in records]
-        if all(_WITH_DECIMAL_COMMA.fullmatch(cell) for cell in cells if cell):
-            for record in records:
-                record.others[heading] = record.others[heading].replace(",", ".")
-
-
 def _map_names(table: Location, records: list[Record]) -> dict[str, str]:
     """By heading. `Map FA`, and R's `map.FA`, count only if they plainly hold files."""
     names: dict[str, str] = {}
@@ -259,7 +254,7 @@ def _scans(table: Location, people: dict[str, list[Record]], heading: str | None
         for record in records:
             sessions[name][label(_given(record.others.get(heading or "", "")))].append(record)
     if all(len(own.keys() - {""}) < 2 for own in sessions.values()):
-        return [_Rows(table, name, records) for name, records in people.items()]
+        return [_Rows(table, name, records, "", heading) for name, records in people.items()]
     scans = []
     for name, own in sessions.items():
         if "" in own and len(own) > 1:
@@ -269,7 +264,9 @@ def _scans(table: Location, people: dict[str, list[Record]], heading: str | None
             )
         for session, records in own.items():
             entity = f"ses-{session}" if session else ""
-            scans.append(_Rows(table, f"{name}_{entity}" if entity else name, records, entity))
+            scans.append(
+                _Rows(table, f"{name}_{entity}" if entity else name, records, entity, heading)
+            )
     return scans
 
 
@@ -288,7 +285,7 @@ def _subjects_in(table: Location, text: str, default: TransformFiles) -> list[Su
         limits.whole(f"{table}: the number of one subject's rows", len(own), 1, limits.PARTS)
     convert_decimal_commas(records)
     maps, regions = _map_names(table, records), _regions_heading(records)
-    scans = _scans(table, rows, heading_among(records[0].others, SESSION_HEADINGS))
+    scans = _scans(table, rows, session_heading([(r.cells["subject"], r.others) for r in records]))
     subjects = [scan.subject(default, maps, regions) for scan in scans]
     _without_options(subjects)
     return subjects
@@ -321,15 +318,8 @@ def _log_concatenated(table: Location, subjects: list[Subject]) -> None:
         )
 
 
-def table_bytes(table: Location) -> bytes:
-    data = table.read_small()
-    if data.startswith(_WORKBOOKS):
-        raise InputError(f"{table}: is a spreadsheet's own file. Save it as CSV.")
-    return data
-
-
 def read_subjects(table: Location, default: TransformFiles) -> list[Subject]:
-    data = table_bytes(table)
+    data = table_bytes(table, _COLUMNS["path"])
     # A code page is not recorded in the file, so it is the first in which the paths exist.
     first = None
     for page, text in readings(table, data):

@@ -5,13 +5,13 @@ from typing import Required, TypedDict, cast
 
 import numpy as np
 
+from fcscale import limits
 from fcscale.compute.resources import Resources
 from fcscale.compute.session import started
 from fcscale.errors import InputError
 from fcscale.exporting import summaries
 from fcscale.exporting.exporter import Exporter
 from fcscale.exporting.outputs import Outputs, recorded_inputs
-from fcscale.exporting.selection import selected
 from fcscale.exporting.space import ExportSpace
 from fcscale.formats.images.reference import read_grid
 from fcscale.places.location import Location, PathLike, locations
@@ -19,7 +19,9 @@ from fcscale.progress import log
 from fcscale.results import manifest
 from fcscale.results.centroids import CommonCentroids
 from fcscale.results.direction import CENTROID, checked_direction, reversed_where
+from fcscale.results.names import labels_by_name
 from fcscale.results.opening import Result, open_result
+from fcscale.results.selection import selected
 from fcscale.results.subject import LabelledSubject
 from fcscale.store import layout
 
@@ -195,9 +197,12 @@ def export(
     sizes = result.store.sizes() if is_atlas else np.sum([s.sizes() for s in subjects], axis=0)
     if orient or direction is not None or first.result.attrs.get("whole_tracts"):
         direction = checked_direction(CENTROID if direction is None else direction)
+    wanted = selected(select, labels_by_name(first.result), len(sizes), first.result.place)
+    if min_size is not None:
+        wanted &= sizes >= limits.whole("--min-size", min_size, 0, limits.STREAMLINES)
     job = Exporter(
         ExportSpace(first.result, None if is_atlas and subject is None else first, native, aligned),
-        selected(first.result, sizes, select, min_size),
+        np.flatnonzero(wanted),
         select is None and min_size is None,
         read_grid(images[0]) if images else None,
         list(locations("source", source)),

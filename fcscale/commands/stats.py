@@ -1,12 +1,15 @@
 """`stats`: from the tables of a study to where its groups differ."""
 
+from collections.abc import Iterable
 from typing import TypedDict
+
+import numpy as np
 
 from fcscale.compute.engine import Engine
 from fcscale.compute.resources import Resources
 from fcscale.compute.session import started
 from fcscale.errors import InputError
-from fcscale.places.location import Location, PathLike
+from fcscale.places.location import Location, PathLike, locations
 from fcscale.places.outputs import new_file
 from fcscale.progress import log
 from fcscale.reports.findings import descriptions, viewer_files
@@ -17,6 +20,7 @@ from fcscale.statistics.findings import Finding
 from fcscale.statistics.formula import term_name
 from fcscale.statistics.measurements import TableFolder
 from fcscale.statistics.settings import (
+    BOTH,
     DEFAULT_MIN_COUNT,
     DEFAULT_MIN_SUBJECTS,
     DEFAULT_PERMUTATIONS,
@@ -34,21 +38,25 @@ class StatsResult(TypedDict):
     files: list[str]
     page: str
     model: str
-    measure: str
+    measure: str  # with several, joined by " + "
     test: str
     statistic: str  # "t" or "F"
     effect: str  # in words, such as "patient minus control"
     design: str  # "independent", or with repeated scans "between" or "within" people
     correction: str
+    null: str
+    decided_by: str  # the null distribution with the larger p, at the strongest result
     permutations: int
     seed: int
     subjects: int
     people: int
+    families: int
     left_out: dict[str, str]  # each subject's reason
     flagged: dict[str, str]  # each subject's flags
     truncated: int
     nodes_tested: int
     bundles_tested: int
+    untested: list[str]  # the bundles with no test
     findings: list[Finding]
     significant_means: list[Finding]
     methods: str
@@ -56,46 +64,56 @@ class StatsResult(TypedDict):
 
 
 def _summary(folder: Location, analysis: Analysis, names: list[str]) -> StatsResult:
-    settings, sample, design = analysis.settings, analysis.sample, analysis.sample.design
+    settings, sample, design = analysis.settings, analysis.sample, analysis.design
+    is_tested = np.any([np.isfinite(one.bundles.statistic) for one in analysis.comparisons], axis=0)
     return StatsResult(
         path=str(folder),
         kind="stats",
         files=[str(folder / name) for name in names],
         page=str(folder / PAGE),
         model=settings.formula.text,
-        measure=sample.data.measure,
+        measure=" + ".join(data.measure for data in sample.measures),
         test=term_name(design.term),
         statistic=descriptions.statistic_name(design),
-        effect=descriptions.effect_text(design),
+        effect=descriptions.effect_text(analysis),
         design=design.kind,
         correction=descriptions.correction_used(analysis),
+        null=settings.null,
+        decided_by=descriptions.Strongest.of(analysis).decided_by,
         permutations=settings.permutations,
         seed=settings.seed,
         subjects=len(design.scans),
         people=design.people,
+        families=design.people if design.families is None else design.unit_count,
         left_out=sample.left_out,
         flagged=sample.flagged,
         truncated=sample.truncated,
-        nodes_tested=analysis.nodes.count if analysis.nodes else 0,
-        bundles_tested=analysis.bundles.count,
+        nodes_tested=int(analysis.is_tested.sum()) if analysis.has_nodes else 0,
+        bundles_tested=int(is_tested.sum()),
+        untested=analysis.untested,
         findings=analysis.findings,
         significant_means=analysis.significant_means,
         methods=descriptions.methods_text(analysis),
-        warnings=sample.warnings,
+        warnings=analysis.warnings,
     )
+
+
+def _earlier_results(folder: Location) -> list[str]:
+    """The names of the results in a folder. The page is first, so it never outlasts its tables."""
+    names = [name for name in (PAGE, *findings.FILES) if (folder / name).exists()]
+    return names + list(filter(viewer_files.is_viewer_file, folder.names()))
 
 
 def _check_output(folder: Location, force: bool) -> None:
     for place in (folder, folder / FIGURES):
         if place.exists() and not place.is_dir():
             raise InputError(f"{place}: is a file, where a folder must go. Choose another output.")
-    for name in FILES:
-        if (folder / name).exists():
-            new_file(folder / name, force)
+    for name in _earlier_results(folder):
+        new_file(folder / name, force)
 
 
 def _remove_results(folder: Location) -> None:
-    for name in (PAGE, *FILES):  # the page goes first, so it never describes another run's tables
+    for name in _earlier_results(folder):
         (folder / name).remove()
     remove_figures(folder / FIGURES)
 
@@ -104,8 +122,7 @@ def _write_results(folder: Location, analysis: Analysis) -> list[str]:
     """Write all of the results or none, so that the same command can follow a full disk."""
     _remove_results(folder)
     try:
-        data = analysis.sample.data
-        findings.write_tables(folder, data, analysis.nodes, analysis.bundles, analysis.findings)
+        findings.write_tables(folder, analysis.comparisons, analysis.findings)
         for_viewers = viewer_files.write_viewer_files(folder, analysis)
         write_page(folder, analysis)
     except BaseException:
@@ -115,18 +132,27 @@ def _write_results(folder: Location, analysis: Analysis) -> list[str]:
 
 
 def run_stats(
-    engine: Engine, source: Location, folder: Location, settings: Settings, force: bool = True
+    engine: Engine,
+    source: Location,
+    folder: Location,
+    settings: Settings,
+    force: bool = True,
+    participants: Location | None = None,
 ) -> StatsResult:
     """Test the tables in `source`, and write the results into `folder`, one run at a time."""
-    sample = read_sample(TableFolder.open(source), settings)
+    sample = read_sample(TableFolder.open(source), settings, participants)
     page = new_file(folder / PAGE, force)
     with exclusive(page):
         _check_output(folder, force)  # another run may have ended since the first check
-        for note in sample.design.notes:
+        for note in sample.designs[0].notes:
             log.info(note)
         for warning in sample.warnings:
             log.warning(warning)
         analysis = analysed(engine, sample, settings)
+        for warning in analysis.warnings[len(sample.warnings) :]:
+            log.warning(warning)
+        if note := descriptions.lost_to_flips(analysis):
+            log.info(note)
         return _summary(folder, analysis, _write_results(folder, analysis))
 
 
@@ -144,6 +170,11 @@ def stats(
     min_subjects: float = DEFAULT_MIN_SUBJECTS,
     exclude_flagged: bool = False,
     seed: int = 0,
+    null: str = BOTH,
+    family: str | None = None,
+    pairwise: bool = False,
+    select: str | Iterable[int | str] | None = None,
+    participants: PathLike | None = None,
     force: bool = False,
     scheduler: str = "threads",
     workers: int | None = None,
@@ -159,7 +190,7 @@ def stats(
         The folder for `findings.csv`, `findings.html`, the other tables and the figures.
     model : str
         A formula over the columns of `subjects.csv`, such as ``"FA ~ group + age"``. Its left side
-        is a map, or ``length``, ``volume`` or ``count``.
+        is a map, or ``length``, ``volume`` or ``count``. ``FA + MD`` are corrected together.
     test : str, optional
         The term to test. By default, the first.
     reference : str, optional
@@ -178,6 +209,16 @@ def stats(
         Leave out the subjects that `qc.csv` flags.
     seed : int
         The seed of the permutations. It fixes the answer on any scheduler.
+    null : {"both", "permute", "flip"}
+        The null distribution. ``both`` keeps the larger p, and so allows for unequal variances.
+    family : str, optional
+        The column that tells who is related, as twins and siblings are.
+    pairwise : bool
+        Test every pair of the term's levels, corrected together.
+    select : str or list, optional
+        Test only these bundles: numbers, ranges, names, or patterns such as ``"left arcuate*"``.
+    participants : path or URL, optional
+        A table of covariates, as CSV, TSV or ``.xlsx``. Its cells replace those of `subjects.csv`.
     force : bool
         Replace the results of an earlier run.
     scheduler, workers, memory_limit
@@ -212,9 +253,14 @@ def stats(
         min_subjects=min_subjects,
         exclude_flagged=exclude_flagged,
         seed=seed,
+        null=null,
+        family=family,
+        pairwise=pairwise,
+        select=select,
     )
     resources = Resources.checked(scheduler, workers, memory_limit, "cpu")
     tables, folder = TableFolder.open(Location.of(source)), Location.of(output)
+    table = None if participants is None else locations("participants", [participants])[0]
     _check_output(folder, force)
     with started(resources) as engine:
-        return run_stats(engine, tables.place, folder, settings, force)
+        return run_stats(engine, tables.place, folder, settings, force, table)

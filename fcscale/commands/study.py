@@ -1,12 +1,13 @@
 """`study`: from a folder of tractograms to tables, their quality control and a finding."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NotRequired, TypedDict, cast
 
 from fcscale.atlases.building import Plan
 from fcscale.atlases.reference import for_names
 from fcscale.cohorts.batch import Batch
 from fcscale.cohorts.clustering import Clustering
+from fcscale.cohorts.details import levels_of
 from fcscale.cohorts.disk import Tables, estimate_disk
 from fcscale.cohorts.fixed_atlas import atlas_batch
 from fcscale.cohorts.folder import preview, run_batch
@@ -26,6 +27,7 @@ from fcscale.places.location import Location, PathLike, is_path
 from fcscale.results.direction import ANATOMICAL, CENTROID
 from fcscale.results.manifest import DONE, FAILED
 from fcscale.results.opening import Result, open_result
+from fcscale.results.selection import checked_selection
 from fcscale.spaces.options import TransformFiles
 from fcscale.store.locking import exclusive
 from fcscale.tractometry import files
@@ -80,7 +82,8 @@ def _check_model(
     from fcscale.statistics.settings import Settings
 
     columns = {subject.name: subject.details.columns for subject in subjects}
-    check_analysis(Settings.checked(**options), columns, measuring.map_names(subjects))
+    levels = levels_of(subject.details for subject in subjects)
+    check_analysis(Settings.checked(**options), columns, measuring.map_names(subjects), levels)
 
 
 def _outcomes(
@@ -166,6 +169,10 @@ def study(
     min_subjects: float | None = None,
     exclude_flagged: bool = False,
     seed: int | None = None,
+    null: str | None = None,
+    family: str | None = None,
+    pairwise: bool = False,
+    select: str | Iterable[int | str] | None = None,
     prune: bool = False,
     dry_run: bool = False,
     match: str | None = None,
@@ -204,6 +211,8 @@ def study(
         A formula for `stats`, such as ``"FA ~ group + age"``.
     test, reference, person, correction, permutations, min_count, min_subjects, exclude_flagged, seed
         As for `stats`. They need a `model`.
+    null, family, pairwise, select
+        Likewise.
     atlas : path or "hcp1065", optional
         Measure by this fixed atlas, or by an earlier study's, and build none.
     segmented : bool
@@ -243,6 +252,12 @@ def study(
     testing: dict[str, Any] = {"test": test, "reference": reference, "person": person, "seed": seed}
     testing |= {"correction": correction, "permutations": permutations, "min_count": min_count}
     testing |= {"min_subjects": min_subjects, "exclude_flagged": exclude_flagged}
+    testing |= {
+        "null": null,
+        "family": family,
+        "pairwise": pairwise,
+        "select": checked_selection(select),
+    }
     if model is None:
         _refuse_given("applies only to --model", **testing)
     testing = {"model": model} | {key: own for key, own in testing.items() if own is not None}

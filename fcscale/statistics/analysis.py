@@ -2,34 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
+from fcscale.cohorts.participant_table import Levels
 from fcscale.compute.engine import Engine
 from fcscale.errors import InputError
+from fcscale.places.location import Location
 from fcscale.progress import some
-from fcscale.statistics.design import WITHIN, Design, design_of
-from fcscale.statistics.findings import Finding, findings_of
-from fcscale.statistics.inference import Family, Tests, of_whole_bundles, permutation_tests
+from fcscale.statistics import screening
+from fcscale.statistics.design import Design, designs_of
+from fcscale.statistics.findings import Comparison, Finding, findings_of
+from fcscale.statistics.inference import Profiles, TestFamily, of_whole_bundles, permutation_tests
 from fcscale.statistics.measurements import SESSION, Measurements, TableFolder
-from fcscale.statistics.permutations import check_permutations, schemes
+from fcscale.statistics.permutations import check_permutations, validity_warnings
 from fcscale.statistics.persons import Columns
 from fcscale.statistics.settings import Settings
-from fcscale.statistics.subjects import (
-    SubjectTable,
-    flags_of,
-    read_flags,
-    read_truncated,
-    scan_names,
-)
+from fcscale.statistics.subjects import Covariates, flags_of, read_flags, read_truncated, scan_names
 
 
 @dataclass(frozen=True)
-class Sample:
-    """Who and what is in the model. The scans of `data` are those of `design`, in its order."""
+class ModelInput:
+    """Who and what is in the model. All designs and measures have the same scans, in one order."""
 
-    design: Design
-    data: Measurements
+    designs: list[Design]  # one for each contrast
+    measures: list[Measurements]
+    bundles: int  # how many the tables have, before `--select`
     left_out: dict[str, str]  # by a scan's name, the reason
     flagged: dict[str, str]  # by a scan's name, its flags; whether or not it is left out
     truncated: int  # bundles of single scans
@@ -40,23 +39,52 @@ class Sample:
 @dataclass(frozen=True)
 class Analysis:
     settings: Settings
-    sample: Sample
-    nodes: Tests | None  # none if the measure is a whole bundle's
-    bundles: Tests
+    sample: ModelInput
+    comparisons: list[Comparison]  # by measure, and then by contrast
     findings: list[Finding]
-    significant_means: list[Finding]  # of a map; they are a family of their own
+    significant_means: list[Finding]  # of maps; they are a family of their own
+    warnings: list[str]  # those of the sample too
+
+    @property
+    def design(self) -> Design:
+        """The first contrast's design. The others have the same scans, term and covariates."""
+        return self.sample.designs[0]
+
+    @property
+    def has_nodes(self) -> bool:
+        return self.comparisons[0].nodes is not None
+
+    @property
+    def is_tested(self) -> np.ndarray:
+        """Whether each node has a test, of any measure and contrast, as (bundles, nodes)."""
+        return np.any([np.isfinite(one.tests.statistic) for one in self.comparisons], axis=0)
+
+    @property
+    def untested(self) -> list[str]:
+        """The bundles without any test."""
+        tracts = self.sample.measures[0].tracts
+        return [tracts[bundle] for bundle in np.flatnonzero(~self.is_tested.any(axis=1))]
+
+    def comparison_of(self, finding: Finding) -> Comparison:
+        key = finding["map"], finding["contrast"]
+        return next(one for one in self.comparisons if one.key == key)
 
 
-def checked_design(columns: Columns, settings: Settings) -> Design:
-    design = design_of(columns, settings)
-    check_permutations(design, settings.permutations)
-    return design
+def checked_designs(
+    columns: Columns, settings: Settings, levels: Levels | None = None
+) -> list[Design]:
+    designs = designs_of(columns, settings, levels)
+    for design in designs:
+        check_permutations(design, settings.permutations)
+    return designs
 
 
-def check_analysis(settings: Settings, columns: Columns, maps: Sequence[str]) -> None:
+def check_analysis(
+    settings: Settings, columns: Columns, maps: Sequence[str], levels: Levels | None = None
+) -> None:
     """Refuse, before anything is measured, an analysis that cannot be made of these subjects."""
-    settings.measure(maps)
-    checked_design(columns, settings)
+    settings.measures(maps)
+    checked_designs(columns, settings, levels)
 
 
 def _left_out_warnings(left_out: dict[str, str]) -> list[str]:
@@ -85,12 +113,8 @@ def _quality_warnings(flagged: list[str], truncated: int) -> list[str]:
     return warnings
 
 
-def read_sample(folder: TableFolder, settings: Settings) -> Sample:
-    measure = settings.measure(folder.maps, folder.bundles is not None)
-    table, flags = SubjectTable.read(folder.place), read_flags(folder.place)
-    sessions = [SESSION] * (SESSION in folder.nodes.columns)
-    settings.check_columns([*table.headings, *sessions], str(table.file))
-    if settings.exclude_flagged and flags is None:
+def _check_options(folder: TableFolder, settings: Settings, has_flags: bool) -> None:
+    if settings.exclude_flagged and not has_flags:
         raise InputError(
             f"--exclude-flagged: {folder.place} holds no qc.csv with flags, so no subject is known to be "
             "flagged. Run `fcscale study` again, or leave the option out."
@@ -101,60 +125,105 @@ def read_sample(folder: TableFolder, settings: Settings) -> Sample:
             "unknown. Leave the option out."
         )
 
-    data = folder.read(measure, len(table.records))
-    small = data.blank_small_bundles(settings.min_count)
-    names, columns = scan_names(data.scans), table.columns(data.scans)
-    flagged, unmeasured = flags_of(data.scans, flags or {}), f"no measurements of {measure}"
-    left_out = dict.fromkeys(table.unmeasured(data.scans), unmeasured)
-    for name, measured in zip(names, data.measured(), strict=True):
+
+def _measure_warnings(measures: list[Measurements], scans: list[str]) -> list[str]:
+    warnings = screening.renamed_bundles(measures[0])
+    for data in measures:
+        warnings += screening.other_scales(data, scans)
+        if lacking := [scans[scan] for scan in np.flatnonzero(~data.present().any(axis=1))]:
+            warnings.append(f"{data.measure} is tested without {some(lacking, 20)}, who lack it.")
+    return warnings
+
+
+def read_sample(
+    folder: TableFolder, settings: Settings, participants: Location | None = None
+) -> ModelInput:
+    """Read the measures and the covariates, and decide who is in the model."""
+    columns_read = settings.measures(folder.maps, folder.bundles is not None)
+    covariates, flags = Covariates.read(folder.place, participants), read_flags(folder.place)
+    covariates.check(settings, SESSION in folder.nodes.columns)
+    _check_options(folder, settings, flags is not None)
+
+    measures = folder.read(columns_read, len(covariates.tables[0].rows))
+    scans, bundles = measures[0].scans, len(measures[0].tracts)
+    if settings.select is not None:
+        measures = [data.select(settings.select, folder.place) for data in measures]
+    small = max(data.blank_small_bundles(settings.min_count) for data in measures)
+    names, (columns, warnings) = scan_names(scans), covariates.columns(scans, settings.columns)
+    warnings += [text for data in measures for text in screening.blank_placeholders(data, names)]
+    flagged, unmeasured = (
+        flags_of(scans, flags or {}),
+        f"no measurements of {' or '.join(columns_read)}",
+    )
+    left_out = dict.fromkeys(covariates.unmeasured(columns), unmeasured)
+    measured = np.any([data.present().any(axis=1) for data in measures], axis=0)
+    for name, is_measured in zip(names, measured, strict=True):
         if name not in columns:
-            left_out[name] = f"no row in {table.file.name}"
-        elif not measured:
+            left_out[name] = f"no row in {covariates.file.name}"
+        elif not is_measured:
             left_out[name] = unmeasured
         elif settings.exclude_flagged and name in flagged:
             left_out[name] = "flagged by quality control"
     try:
-        design = checked_design({n: c for n, c in columns.items() if n not in left_out}, settings)
+        usable = {name: cells for name, cells in columns.items() if name not in left_out}
+        designs = checked_designs(usable, settings, covariates.levels)
     except InputError as error:
         raise InputError(
-            " ".join([f"{table.file}: {error}", *_left_out_warnings(left_out)])
+            " ".join([f"{covariates.file}: {error}", *_left_out_warnings(left_out)])
         ) from None
-    left_out |= {scan: f"no {' or '.join(empty)}" for scan, empty in design.lacking.items()}
+    kept, places = designs[0].scans, {name: place for place, name in enumerate(names)}
+    left_out |= {scan: f"no {' or '.join(empty)}" for scan, empty in designs[0].lacking.items()}
 
-    places = {name: at for at, name in enumerate(names)}
-    data = data.keep([places[scan] for scan in design.scans])
-    subjects, tracts = {subject for subject, _ in data.scans}, set(data.tracts)
+    measures = [data.keep([places[scan] for scan in kept]) for data in measures]
+    subjects, tracts = {subject for subject, _ in measures[0].scans}, set(measures[0].tracts)
     truncated = sum(
-        own in subjects and tract in tracts for own, tract in read_truncated(folder.place)
+        who in subjects and tract in tracts for who, tract in read_truncated(folder.place)
     )
-    kept = [f"{scan} ({flagged[scan]})" for scan in design.scans if scan in flagged]
-    warnings = [
-        *_left_out_warnings(left_out),
-        *_quality_warnings(kept, truncated),
-        *design.warnings,
+    warnings += _left_out_warnings(left_out)
+    warnings += _quality_warnings(
+        [f"{scan} ({flagged[scan]})" for scan in kept if scan in flagged], truncated
+    )
+    warnings += [
+        text for design in designs for text in (*design.warnings, *validity_warnings(design))
     ]
-    if design.kind == WITHIN and np.bincount(design.persons).max() > 2 and not schemes(design)[1:]:
-        warnings.append(
-            "With so few people, the test assumes that each person's scans are exchangeable, and "
-            "that the effect is the same in all. Its result holds for these people only."
-        )
-    return Sample(design, data, left_out, flagged, truncated, small, warnings)
+    warnings += _measure_warnings(measures, kept)
+    return ModelInput(
+        designs, measures, bundles, left_out, flagged, truncated, small, [*dict.fromkeys(warnings)]
+    )
 
 
-def analysed(engine: Engine, sample: Sample, settings: Settings) -> Analysis:
-    data, families = sample.data, [of_whole_bundles(sample.data.means, settings.correction)]
-    if data.has_nodes:
-        families.append(Family(data.profiles, settings.correction, data.spacings()))
-    bundles, *others = permutation_tests(engine, sample.design, settings, families)
-    nodes = others[0] if others else None
-    if (nodes or bundles).count == 0:
+def _result_warnings(comparisons: list[Comparison]) -> list[str]:
+    warnings = []
+    for one in comparisons:
+        warnings += screening.exact_fits(one.data, one.tests.fits_exactly)
+        if one.data is comparisons[0].data:  # the other maps lack the same bundles
+            is_tested = np.isfinite(one.tests.statistic).any(axis=1)
+            warnings += screening.uneven_absence(one.data, one.design, is_tested)
+    return list(dict.fromkeys(warnings))
+
+
+def analysed(engine: Engine, sample: ModelInput, settings: Settings) -> Analysis:
+    measures, designs = sample.measures, sample.designs
+    families = [of_whole_bundles([data.means for data in measures], settings.correction)]
+    if measures[0].has_nodes:
+        profiles = [Profiles(data.profiles, data.spacings()) for data in measures]
+        families.append(TestFamily(profiles, settings.correction))
+    tests = zip(
+        product(measures, designs),
+        *permutation_tests(engine, designs, settings, families),
+        strict=True,
+    )
+    comparisons = [Comparison(data, design, *families) for (data, design), *families in tests]
+    warnings = _result_warnings(comparisons)
+    if not any(one.tests.count for one in comparisons):
+        most = max(one.tests.n.max() for one in comparisons)
         raise InputError(
-            f"Nothing can be tested: {data.measure} nowhere varies among enough subjects. The most "
-            f"that have a value together is {(nodes or bundles).n.max():,} of "
-            f"{len(sample.design.tested):,}. Lower --min-subjects or --min-count, or leave out terms."
+            f"Nothing can be tested: {' or '.join(data.measure for data in measures)} nowhere varies "
+            f"among enough subjects. The most that have a value together is {most:,} of "
+            f"{len(designs[0].tested):,}. "
+            + " ".join(warnings or ["Lower --min-subjects or --min-count, or leave out terms."])
         )
-    whole = findings_of(bundles, data, along_nodes=False)
-    if nodes is None:
-        return Analysis(settings, sample, None, bundles, whole, [])
-    findings = findings_of(nodes, data, along_nodes=True)
-    return Analysis(settings, sample, nodes, bundles, findings, whole)
+    whole = findings_of(comparisons, along_nodes=False)
+    findings = findings_of(comparisons, along_nodes=True) if measures[0].has_nodes else whole
+    means = whole if measures[0].has_nodes else []
+    return Analysis(settings, sample, comparisons, findings, means, sample.warnings + warnings)

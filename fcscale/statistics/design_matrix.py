@@ -1,5 +1,6 @@
 """The columns of the design matrix, and which of them are confounded."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -17,15 +18,15 @@ Blocks = dict[Term, np.ndarray]  # each term's columns
 
 
 def coded(terms: Sequence[Term], variables: Mapping[Factor, Variable]) -> Blocks:
-    """Treatment coding, by formulaic. It is given names of our own, never the user's text."""
-    widths = (np.prod([max(len(variables[f].levels) - 1.0, 1) for f in term]) for term in terms)
-    if sum(widths) > MOST_COLUMNS:
+    """Code the terms by formulaic, which is given names of our own and never the user's text."""
+    width = {f: float(max(len(variables[f].levels) - 1, f.spline_columns, 1)) for f in variables}
+    if sum(math.prod(map(width.__getitem__, term)) for term in terms) > MOST_COLUMNS:
         raise InputError(f"--model: has over {MOST_COLUMNS} columns, the limit. Merge some levels.")
-    names = {factor: f"v{number}" for number, factor in enumerate(variables)}
-    data = {
-        names[factor]: pd.Categorical(own.values) if own.levels else own.values
-        for factor, own in variables.items()
-    }
+    data, names = {}, {}
+    for number, (factor, variable) in enumerate(variables.items()):
+        name, values = f"v{number}", variable.values
+        data[name] = pd.Categorical(values) if variable.levels else values
+        names[factor] = str(factor._replace(column=name)) if factor.spline_columns else name
     spelled = {term: [names[factor] for factor in term] for term in terms}
     matrix = model_matrix(
         " + ".join(map(":".join, spelled.values())), pd.DataFrame(data), context={}, output="numpy"
@@ -39,7 +40,7 @@ def coded(terms: Sequence[Term], variables: Mapping[Factor, Variable]) -> Blocks
 
 
 def basis(columns: np.ndarray) -> np.ndarray:
-    """Orthonormal columns with the same span. Those given are of unit length at most."""
+    """An orthonormal basis for columns that are of unit length at most."""
     if columns.size == 0:
         return columns
     vectors, sizes, _ = np.linalg.svd(columns, full_matrices=False)
@@ -47,7 +48,7 @@ def basis(columns: np.ndarray) -> np.ndarray:
 
 
 def standardised(columns: np.ndarray) -> np.ndarray:
-    """Centred and of unit length, so that rank does not depend on units. A constant becomes 0."""
+    """Centre columns and give them unit length, so that rank ignores units. A constant becomes 0."""
     moved = columns - columns.mean(axis=0)
     lengths = np.linalg.norm(moved, axis=0)
     return moved / np.where(lengths > 1e-12 * np.linalg.norm(columns, axis=0), lengths, np.inf)
@@ -58,18 +59,25 @@ def joined(blocks: Blocks, terms: Sequence[Term]) -> np.ndarray:
     return np.hstack([np.empty((rows, 0)), *(blocks[term] for term in terms)])
 
 
+def remainder(blocks: Blocks, term: Term, others: Sequence[Term]) -> np.ndarray:
+    """The part of a term's centred columns that the other terms do not explain."""
+    span = basis(joined(blocks, others))
+    return blocks[term] - span @ (span.T @ blocks[term])
+
+
 def check_not_confounded(blocks: Blocks, term: Term, others: list[Term], where: str = "") -> None:
-    """`blocks` are centred, which stands for the intercept."""
+    """Refuse a term that follows from the others. The blocks are centred, for the intercept."""
 
     def is_confounded(terms: list[Term]) -> bool:
-        span, own = basis(joined(blocks, terms)), blocks[term]
-        return basis(own - span @ (span.T @ own)).shape[1] < own.shape[1]
+        return basis(remainder(blocks, term, terms)).shape[1] < blocks[term].shape[1]
 
     if not is_confounded(others):
         return
     for other in list(others):
         if is_confounded(fewer := [kept for kept in others if kept != other]):
             others = fewer
+    if not others and term[0].spline_columns:
+        raise InputError(f"`{term_name(term)}` has too few distinct values for its df. Lower that.")
     if term[1:] and all(set(other) < set(term) for other in others):
         raise InputError(
             f"`{term_name(term)}` is confounded{where}: some combination of its levels has too few "

@@ -1,18 +1,19 @@
 """Runs of significant nodes, and the tables of results."""
 
 from collections.abc import Iterator
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
 from fcscale.formats.tables.delimited import write_csv
 from fcscale.places.location import Location
+from fcscale.statistics.design import Design
 from fcscale.statistics.inference import Tests
 from fcscale.statistics.measurements import Measurements
 from fcscale.statistics.settings import ALPHA
 
 NODE_TESTS, BUNDLE_TESTS, FINDINGS = FILES = ("node_tests.csv", "bundle_tests.csv", "findings.csv")
-_FIGURES = ("n", "effect", "t", "p", "p_corrected")
+_FIGURES = ("n", "effect", "t", "p", "p_corrected", "map", "contrast")
 
 
 class Finding(TypedDict):
@@ -27,6 +28,27 @@ class Finding(TypedDict):
     x: float | None
     y: float | None
     z: float | None
+    map: str
+    contrast: str
+
+
+class Comparison(NamedTuple):
+    """The tests of one measure and one contrast."""
+
+    data: Measurements
+    design: Design
+    bundles: Tests
+    nodes: Tests | None = None  # none if the measure is a whole bundle's
+
+    @property
+    def tests(self) -> Tests:
+        """The tests that give the findings."""
+        return self.nodes or self.bundles
+
+    @property
+    def key(self) -> tuple[str, str]:
+        """The cells of the columns `map` and `contrast`."""
+        return self.data.measure, self.design.contrast
 
 
 def _runs(tests: Tests) -> Iterator[tuple[int, int, int]]:
@@ -39,13 +61,14 @@ def _runs(tests: Tests) -> Iterator[tuple[int, int, int]]:
                 yield bundle, first, end - 1
 
 
-def findings_of(tests: Tests, data: Measurements, along_nodes: bool) -> list[Finding]:
-    """The strongest first: by the peak's corrected p, and among equals by its uncorrected one."""
-    ranked = []
+def _ranked(
+    comparison: Comparison, along_nodes: bool
+) -> Iterator[tuple[tuple[float, ...], Finding]]:
+    data, tests = comparison.data, comparison.tests if along_nodes else comparison.bundles
+    positions = data.positions if along_nodes else None
     for bundle, first, last in _runs(tests):
         peak = first + int(np.abs(tests.statistic[bundle, first : last + 1]).argmax())
-        known = along_nodes and data.positions is not None
-        place = data.positions[bundle, peak] if known else np.full(3, np.nan)  # type: ignore[index]
+        place = np.full(3, np.nan) if positions is None else positions[bundle, peak]
         x, y, z = place.tolist() if np.isfinite(place).all() else (None, None, None)
         finding = Finding(
             tractID=data.tracts[bundle],
@@ -57,33 +80,37 @@ def findings_of(tests: Tests, data: Measurements, along_nodes: bool) -> list[Fin
             x=x,
             y=y,
             z=z,
+            map=data.measure,
+            contrast=comparison.design.contrast,
         )
-        strength = (finding["p_corrected"], -abs(tests.z[bundle, peak]), -abs(finding["t"]))
-        ranked.append((strength, finding))
+        yield (finding["p_corrected"], -abs(tests.z[bundle, peak]), -abs(finding["t"])), finding
+
+
+def findings_of(comparisons: list[Comparison], along_nodes: bool) -> list[Finding]:
+    """The findings, strongest first: by the peak's corrected p, and then by its uncorrected one."""
+    ranked = [pair for comparison in comparisons for pair in _ranked(comparison, along_nodes)]
     return [finding for _, finding in sorted(ranked, key=lambda pair: pair[0])]
 
 
-def _figures(tests: Tests, bundle: int) -> Iterator[tuple[Any, ...]]:
+def _rows(comparison: Comparison, along_nodes: bool) -> Iterator[tuple[Any, ...]]:
+    data, key = comparison.data, comparison.key
+    if (tests := comparison.nodes if along_nodes else comparison.bundles) is None:
+        return
     columns = (tests.n, tests.effect, tests.statistic, tests.p, tests.p_corrected)
-    return zip(*(column[bundle].tolist() for column in columns), strict=True)
+    for bundle, tract in enumerate(data.tracts):
+        for node, figures in enumerate(zip(*(c[bundle].tolist() for c in columns), strict=True)):
+            if not along_nodes:
+                yield tract, *figures, *key
+            elif data.listed[bundle, node]:
+                yield tract, node, *figures, *key
 
 
-def write_tables(
-    folder: Location,
-    data: Measurements,
-    nodes: Tests | None,
-    bundles: Tests,
-    findings: list[Finding],
-) -> None:
-    node_rows = (
-        (tract, node, *figures)
-        for bundle, tract in enumerate(data.tracts)
-        if nodes
-        for node, figures in enumerate(_figures(nodes, bundle))
-        if data.listed[bundle, node]
-    )
+def write_tables(folder: Location, comparisons: list[Comparison], findings: list[Finding]) -> None:
+    node_rows = (row for comparison in comparisons for row in _rows(comparison, along_nodes=True))
     write_csv(folder / NODE_TESTS, ("tractID", "nodeID", *_FIGURES), node_rows)
-    bundle_rows = ((tract, *next(_figures(bundles, at))) for at, tract in enumerate(data.tracts))
+    bundle_rows = (
+        row for comparison in comparisons for row in _rows(comparison, along_nodes=False)
+    )
     write_csv(folder / BUNDLE_TESTS, ("tractID", *_FIGURES), bundle_rows)
     write_csv(
         folder / FINDINGS, list(Finding.__annotations__), (list(f.values()) for f in findings)

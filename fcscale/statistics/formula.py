@@ -1,11 +1,11 @@
 """A model's formula, as terms over the columns of the subjects' table.
 
-formulaic only parses it. A call such as `C(site)` is matched against a few known forms, and nothing
-that the user wrote is ever evaluated.
+formulaic only parses it. A call such as `C(site)` is matched against a few known forms first, and
+nothing that the user wrote is ever evaluated.
 """
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any, NamedTuple
@@ -20,15 +20,25 @@ MOST_CHARACTERS = 2000
 MOST_TERMS = 200
 MOST_CROSSINGS = 8  # each `*` may double the terms, before they can be counted
 
-CATEGORY, CENTER, SCALE, LOG, POWER = "C", "center", "scale", "log", "I"
+MOST_SPLINE_COLUMNS = 20
+
+CATEGORY, CENTER, SCALE, LOG, SPLINE = "C", "center", "scale", "log", "bs"
 _EXAMPLE = '"FA ~ group + age"'
-_NAME = r"(?:`(?P<quoted>[^`]+)`|(?P<plain>[\w.]+))"
 _QUOTED = re.compile(r"`[^`]*`")
+_NAME = re.compile(rf"{_QUOTED.pattern}|[\w.]+")
+_COLUMN, _POWER = rf"\s*({_NAME.pattern})\s*", r"(?:\*\*|\^)\s*([2-4])\s*"
 _QUOTED_OR_CALL = re.compile(
-    rf"{_QUOTED.pattern}|(?<![\w.])(?P<function>{CATEGORY}|{CENTER}|{SCALE}|{LOG}|{POWER})"
-    rf"\(\s*{_NAME}\s*(?:(?:\*\*|\^)\s*(?P<power>[2-4])\s*)?\)"
+    rf"{_QUOTED.pattern}|(?<![\w.])(?:"
+    rf"({CATEGORY}|{CENTER}|{SCALE}|{LOG})\({_COLUMN}\)"
+    rf"|I\((?:{_COLUMN}|\s*({CENTER}|{SCALE}|{LOG})\({_COLUMN}\)\s*){_POWER}\)"
+    rf"|{SPLINE}\({_COLUMN}(?:,\s*(?:df\s*=\s*)?([0-9]{{1,4}})\s*)?\))"
 )
+_ALIAS = re.compile(r"` [0-9]+`")
+_CODE = re.compile(
+    r"([\w.]+|\))\s*\(.*|[^\w\s.~+\-*/:^()%|].*"
+)  # a call, or a sign that is no operator
 _EXPONENT = re.compile(r"(\)?)\s*(?:\*\*|\^)\s*(\w*)")
+_OPERATOR = re.compile(r"[-+*/:()^]")
 
 
 class Factor(NamedTuple):
@@ -36,11 +46,14 @@ class Factor(NamedTuple):
 
     column: str
     function: str = ""
-    power: int = 1
+    power: int = 1  # of the function's result
+    spline_columns: int = 0  # `df` of a cubic B-spline
 
     def __str__(self) -> str:
-        inner = f"{self.column}**{self.power}" if self.function == POWER else self.column
-        return f"{self.function}({inner})" if self.function else inner
+        if self.function == SPLINE:
+            return f"{SPLINE}({self.column}, df={self.spline_columns})"
+        inner = f"{self.function}({self.column})" if self.function else self.column
+        return f"I({inner}**{self.power})" if self.power > 1 else inner
 
 
 Term = tuple[Factor, ...]  # several are an interaction
@@ -58,20 +71,46 @@ def nearest(name: str, known: Iterable[str]) -> str:
     return f"There are: {some(list(folded.values()), 12)}." if folded else "There are none."
 
 
+def _called(call: re.Match[str]) -> Factor | None:
+    function, column, raised, inner_function, inner_column, power, smoothed, df = call.groups()
+    if smoothed:
+        if not 3 <= (columns := int(df or 3)) <= MOST_SPLINE_COLUMNS:
+            raise InputError(
+                f"--model: the df of {call[0]} must be from 3 to {MOST_SPLINE_COLUMNS}."
+            )
+        return Factor(smoothed.strip("`"), SPLINE, spline_columns=columns)
+    name = column or raised or inner_column
+    return (
+        Factor(name.strip("`"), function or inner_function or "", int(power or 1)) if name else None
+    )
+
+
+def _not_allowed(text: str) -> InputError:
+    return InputError(
+        f"--model: `{text[:60]}` is not allowed, since a formula runs no code. Use a column's name, in "
+        "backticks if it has spaces or signs, or C(x), center(x), scale(x), log(x), I(x**2), "
+        "I(center(x)**2) or bs(x, df=4)."
+    )
+
+
 def _with_aliases(text: str) -> tuple[str, dict[str, Factor]]:
-    """A plain name stands for each known call, which the parser would otherwise read as Python."""
-    calls: dict[str, Factor] = {}
+    """Replace each known call and each quoted name by a number, and refuse all else but operators.
 
-    def alias(found: re.Match[str]) -> str:
-        if not found["function"] or (found["function"] == POWER) != bool(found["power"]):
-            return found[0]
-        column = found["quoted"] or found["plain"]
-        factor = Factor(column, found["function"], int(found["power"] or 1))
-        name = f" {factor}"  # no column's name starts with a space
-        calls[name] = factor
-        return f"`{name}`"
+    formulaic would evaluate the arguments of a call such as `center(...)` as it parses.
+    """
+    numbers: dict[Factor, int] = {}
 
-    return _QUOTED_OR_CALL.sub(alias, text), calls
+    def alias(call: re.Match[str]) -> str:
+        factor = _called(call) or Factor(call[0].strip("`"))
+        is_plain = factor == Factor(factor.column) and factor.column.isidentifier()
+        return (
+            f" {factor.column} " if is_plain else f"` {numbers.setdefault(factor, len(numbers))}`"
+        )
+
+    aliased = _QUOTED_OR_CALL.sub(alias, text)
+    if code := _CODE.search(_ALIAS.sub("x", aliased)):
+        raise _not_allowed(code[0])
+    return aliased, {f" {number}": factor for factor, number in numbers.items()}
 
 
 def _check_operators(text: str) -> None:
@@ -106,11 +145,7 @@ def _parsed(text: str) -> Any:
 
 def _factor(parsed: Any, calls: Mapping[str, Factor]) -> Factor:
     if parsed.eval_method.value != "lookup":
-        raise InputError(
-            f"--model: `{parsed.expr}` is not allowed, since a formula runs no code. Use a column's "
-            "name, in backticks if it has spaces or signs, or C(x), center(x), scale(x), log(x) or "
-            "I(x**2)."
-        )
+        raise _not_allowed(parsed.expr)
     return calls.get(parsed.expr, Factor(parsed.expr))
 
 
@@ -123,10 +158,26 @@ def _terms(parsed: Iterable[Any], calls: Mapping[str, Factor]) -> list[Term]:
     ]
 
 
+def _check_removals(aliased: str, calls: Mapping[str, Factor], terms: Iterable[Term]) -> None:
+    """Refuse a minus that removes nothing: `age-onset` would silently be `age`."""
+    names, kept = _NAME.findall(aliased), {factor for term in terms for factor in term}
+    for name in names:
+        factor = calls.get(name.strip("`"), Factor(name.strip("`")))
+        if factor not in kept and names.count(name) == 1 and not name.isdecimal():
+            joined = re.search(rf"[\w.-]*-{re.escape(name)}[\w.-]*", aliased)
+            advice = (
+                f"If `{joined[0]}` is a column, write it with its backticks. " if joined else ""
+            )
+            raise InputError(
+                f"--model: a minus removes a term, and the model has no `{factor}` to remove. "
+                f"{advice}For a difference of two columns, add a column that holds it."
+            )
+
+
 @dataclass(frozen=True)
 class Formula:
     text: str
-    response: str
+    responses: tuple[str, ...]
     terms: tuple[Term, ...]
 
     @classmethod
@@ -138,8 +189,11 @@ class Formula:
         aliased, calls = _with_aliases(text)
         parsed = _parsed(aliased)
         left = _terms(getattr(parsed, "lhs", ()), calls)
-        if len(left) != 1 or left[0][1:] or left[0][0].function:
-            raise InputError(f"--model: needs one measure's name before the `~`, as in {_EXAMPLE}.")
+        if not left or any(term != (Factor(term[0].column),) for term in left):
+            raise InputError(
+                f"--model: needs one measure's name before the `~`, as in {_EXAMPLE}, or several "
+                "joined by `+`."
+            )
         terms = _terms(parsed.rhs, calls)
         if not terms:
             raise InputError(f"--model: has no term to test. Write one like {_EXAMPLE}.")
@@ -150,7 +204,18 @@ class Formula:
                 "--model: needs its intercept, or the test would be of a mean against zero. "
                 "Remove the `0` or `- 1`."
             )
-        return cls(text.strip(), left[0][0].column, tuple(terms))
+        _check_removals(aliased, calls, left + terms)
+        return cls(text.strip(), tuple(term[0].column for term in left), tuple(terms))
+
+    def check_unquoted(self, headings: Collection[str]) -> None:
+        """Refuse the name of a column, such as `pre/post`, that was read as several terms."""
+        bare = _QUOTED.sub("", self.text)
+        for heading in (name for name in headings if _OPERATOR.search(name) and name in bare):
+            if re.search(rf"(?<![\w.]){re.escape(heading)}(?![\w.])", bare):
+                raise InputError(
+                    f"--model: `{heading}` is a column, but without its backticks it is read as a "
+                    "formula. Write it with them, or rename the column."
+                )
 
     @property
     def factors(self) -> list[Factor]:
@@ -163,7 +228,7 @@ class Formula:
         names = {term_name(term): term for term in self.terms}
         asked = sorted(part.replace("`", "").replace(" ", "") for part in str(test).split(":"))
         for spelled in (str, lambda factor: factor.column):
-            for term in self.terms:
+            for term in sorted(self.terms, key=lambda term: sum(factor.power for factor in term)):
                 if sorted(spelled(factor).replace(" ", "") for factor in term) == asked:
                     return term
         raise InputError(f"--test {test}: is not a term of the model. {nearest(str(test), names)}")

@@ -1,7 +1,9 @@
 """The permutation test over all bundles, as a task for each run of bundles, and its corrections."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +12,15 @@ from fcscale.compute.engine import Engine
 from fcscale.kernels.statistics.tfce import enhanced, largest_enhanced
 from fcscale.statistics.design import WITHIN, Design
 from fcscale.statistics.linear_model import Estimates, Fit
-from fcscale.statistics.permutations import SIGN_FLIPS, rearranged, schemes
-from fcscale.statistics.settings import FDR, MAX, TFCE, Settings
+from fcscale.statistics.permutations import (
+    PERMUTATIONS,
+    SIGN_FLIPS,
+    drawn,
+    rearranged,
+    rows_are_unlike,
+    schemes,
+)
+from fcscale.statistics.settings import FDR, MAX, PERMUTE, TFCE, Settings
 
 # The sizes of tasks and batches depend on the data alone, so that no scheduler can change a sum.
 _NODES_PER_TASK = 2000
@@ -20,26 +29,37 @@ _VALUES_PER_BATCH = 1_000_000
 _PERMUTATIONS_PER_BATCH = 128
 _TIE = 1e-9  # a permutation that only rounding sets apart from the data counts as equal to it
 _BINS_PER_Z, _BINS = 500, 20_000
+_POOLED_FLIPS = 256  # enough to see whether the t distribution holds
+_MOST_VARIANCE_OF_Z = 1.25  # at which an uncorrected p of 0.05 is really 0.08
 
 
-class Family(NamedTuple):
-    """Tests that are corrected together."""
+class Profiles(NamedTuple):
+    """One measure along some bundles."""
 
     values: np.ndarray  # (scans, bundles, nodes), and NaN where there is none
-    correction: str
     spacings: np.ndarray  # (bundles,): the distance between nodes
+
+
+class TestFamily(NamedTuple):
+    """Measures whose tests, of every contrast, are corrected together."""
+
+    measures: Sequence[Profiles]
+    correction: str
 
 
 @dataclass(frozen=True)
 class Tests:
-    """Each is (bundles, nodes). All but `n` are NaN where there is no test."""
+    """The tests of one measure and contrast, as (bundles, nodes). Without a test, they are NaN."""
 
     n: np.ndarray
     effect: np.ndarray
     statistic: np.ndarray
     p: np.ndarray
-    p_corrected: np.ndarray
     z: np.ndarray
+    p_by_null: dict[str, np.ndarray]  # corrected, under each null distribution alone
+    p_corrected: np.ndarray
+    fits_exactly: np.ndarray  # and is therefore not tested
+    is_pooled: bool  # whether `p` was raised to the share of the rearranged z
 
     @property
     def count(self) -> int:
@@ -49,18 +69,22 @@ class Tests:
 class _Part(NamedTuple):
     estimates: Estimates
     z: np.ndarray
+    fits_exactly: np.ndarray
     scores: np.ndarray  # what is compared with the maxima
     maxima: np.ndarray  # (schemes, permutations)
-    histograms: np.ndarray  # (schemes, bins), of every permuted z's size
+    histograms: np.ndarray  # (schemes, bins), of the rearranged z's sizes
 
 
-def pools_p(design: Design, correction: str) -> bool:
-    """Whether the t distribution's p is checked against the permuted z of all nodes together.
+def _always_pools(design: Design, correction: str) -> bool:
+    """Whether the t distribution's p is checked against the rearranged z of all nodes together.
 
     The false discovery rate rests on the far tail, where skewed data depart from that distribution.
-    So do scans that are not exchangeable within a person.
+    So do relatives, and scans that are not exchangeable within a person.
     """
-    return correction == FDR or (design.kind == WITHIN and SIGN_FLIPS in schemes(design))
+    is_unlike = (
+        design.kind == WITHIN and rows_are_unlike(design) and schemes(design) != [PERMUTATIONS]
+    )
+    return correction == FDR or is_unlike or design.families is not None
 
 
 def _bins(z: np.ndarray) -> np.ndarray:
@@ -68,38 +92,45 @@ def _bins(z: np.ndarray) -> np.ndarray:
 
 
 def _test_part(
-    min_subjects: float, family: Family, design: Design, permuted: list[np.ndarray]
+    min_subjects: float,
+    job: tuple[Profiles, str, int],
+    designs: list[Design],
+    draws: dict[str, np.ndarray],
 ) -> _Part:
-    scans, bundles, nodes = family.values.shape
-    fit = Fit(design, family.values.reshape(scans, -1), min_subjects)
-    z = fit.z(design.adjusted.T[None])[0]
-    is_tfce, pools = family.correction == TFCE, pools_p(design, family.correction)
-    scores = enhanced(z.reshape(bundles, nodes), family.spacings).ravel() if is_tfce else np.abs(z)
-    maxima = np.zeros((len(permuted), len(permuted[0])))
-    histograms = np.zeros((len(permuted), _BINS if pools else 0), np.int64)
-    step = int(np.clip(_VALUES_PER_BATCH // fit.values_per_permutation, 1, _PERMUTATIONS_PER_BATCH))
-    for scheme, columns in enumerate(permuted if fit.is_tested.any() else ()):
-        for begin in range(0, len(columns), step):
-            null = fit.z(columns[begin : begin + step])
-            maxima[scheme, begin : begin + step] = (
-                largest_enhanced(null.reshape(-1, bundles, nodes), family.spacings)
-                if is_tfce
+    (values, spacings), correction, design = job[0], job[1], designs[job[2]]
+    scans, bundles, nodes = values.shape
+    fit, columns = Fit(design, values.reshape(scans, -1), min_subjects), design.adjusted
+    z = fit.z(columns.T[None])[0]
+    scores = (
+        enhanced(z.reshape(bundles, nodes), spacings).ravel() if correction == TFCE else np.abs(z)
+    )
+    maxima = np.zeros((len(draws), len(next(iter(draws.values())))))
+    histograms, pools = np.zeros((len(draws), _BINS), np.int64), _always_pools(design, correction)
+    for row, scheme in enumerate(draws if fit.is_tested.any() else ()):
+        flipping = fit.flipping(bundles) if scheme == SIGN_FLIPS else None
+        held = flipping.terms[..., 0].size if flipping else fit.values_per_permutation
+        step = int(np.clip(_VALUES_PER_BATCH // held, 1, _PERMUTATIONS_PER_BATCH))
+        for begin in range(0, maxima.shape[1], step):
+            batch = draws[scheme][begin : begin + step]
+            null = flipping.z(batch) if flipping else fit.z(rearranged(columns, batch))
+            maxima[row, begin : begin + step] = (
+                largest_enhanced(null.reshape(-1, bundles, nodes), spacings)
+                if correction == TFCE
                 else np.abs(null).max(axis=1)
             )
-            if pools:
+            if pools or (flipping and begin < _POOLED_FLIPS):
                 tested = null[:, fit.is_tested].ravel()
-                histograms[scheme] += np.bincount(_bins(tested), minlength=_BINS)
-    return _Part(fit.estimates(), z, scores, maxima, histograms)
+                histograms[row] += np.bincount(_bins(tested), minlength=_BINS)
+    used = np.flatnonzero(histograms.any(axis=0)).max(initial=0) + 1
+    return _Part(fit.estimates(), z, fit.fits_exactly, scores, maxima, histograms[:, :used])
 
 
-def _split(family: Family, design: Design) -> list[Family]:
-    scans, bundles, nodes = family.values.shape
+def _split(profiles: Profiles, design: Design) -> list[Profiles]:
+    scans, bundles, nodes = profiles.values.shape
     width = scans * (design.nuisance.shape[1] + design.tested.shape[1])
     step = max(1, min(_NODES_PER_TASK, _DESIGN_VALUES_PER_TASK // width) // nodes)
-    return [
-        Family(family.values[:, at : at + step], family.correction, family.spacings[at : at + step])
-        for at in range(0, bundles, step)
-    ]
+    runs = (slice(begin, begin + step) for begin in range(0, bundles, step))
+    return [Profiles(profiles.values[:, run], profiles.spacings[run]) for run in runs]
 
 
 def family_wise_p(scores: np.ndarray, maxima: np.ndarray) -> np.ndarray:
@@ -121,46 +152,99 @@ def benjamini_hochberg(p: np.ndarray) -> np.ndarray:
     return adjusted
 
 
-def _corrected(family: Family, parts: list[_Part]) -> Tests:
-    n, effect, statistic, p = map(np.concatenate, zip(*(p.estimates for p in parts), strict=True))
-    z = np.concatenate([part.z for part in parts])
-    for histogram in np.sum([part.histograms for part in parts], axis=0):
-        if len(histogram):
-            p = np.maximum(p, _pooled_p(z, histogram))
+def _p_by_null(design: Design, correction: str, parts: list[_Part]) -> tuple[np.ndarray, bool]:
+    """The uncorrected p of one contrast as (schemes, nodes), and whether the rearranged z raised it."""
+    p, z = np.concatenate([x.estimates.p for x in parts]), np.concatenate([x.z for x in parts])
+    histograms = np.zeros((len(parts[0].maxima), _BINS), np.int64)
+    for part in parts:
+        histograms[:, : part.histograms.shape[1]] += part.histograms
+    squares = np.square((np.arange(_BINS) + 0.5) / _BINS_PER_Z)
+    is_wide = histograms[-1] @ squares > _MOST_VARIANCE_OF_Z * histograms[-1].sum()
+    pools = _always_pools(design, correction) or bool(is_wide and design.null != PERMUTE)
+    raised = [
+        np.maximum(p, _pooled_p(z, counts)) if pools and counts.any() else p
+        for counts in histograms
+    ]
+    return np.array(raised), pools
+
+
+def _corrected(
+    family: TestFamily, designs: list[Design], names: list[str], parts: list[list[_Part]]
+) -> list[Tests]:
+    """Correct the parts of each measure and contrast together. `names` are the schemes'."""
+    contrasts = designs * len(family.measures)
+    uncorrected = [
+        _p_by_null(d, family.correction, x) for d, x in zip(contrasts, parts, strict=True)
+    ]
+    p, every = np.hstack([p for p, _ in uncorrected]), [part for run in parts for part in run]
     if family.correction == FDR:
-        corrected = benjamini_hochberg(p)
+        by_null = np.array([benjamini_hochberg(row) for row in p])
+        corrected = benjamini_hochberg(p.max(axis=0))
     else:
-        scores, corrected = np.concatenate([part.scores for part in parts]), p * 0
-        for maxima in np.max([part.maxima for part in parts], axis=0):
-            corrected = np.maximum(corrected, family_wise_p(scores, maxima))
-    figures = (n, effect, statistic, p, corrected, np.where(np.isnan(p), np.nan, z))
-    return Tests(*(own.reshape(family.values.shape[1:]) for own in figures))
+        scores = np.concatenate([part.scores for part in every])
+        maxima = np.max([part.maxima for part in every], axis=0)
+        by_null = np.array([family_wise_p(scores, row) for row in maxima]) + p * 0
+        corrected = by_null.max(axis=0)
+    tests, end = [], 0
+    for number, (run, (raised, pools)) in enumerate(zip(parts, uncorrected, strict=True)):
+        shape = family.measures[number // len(designs)].values.shape[1:]
+        columns = zip(*((*part.estimates, part.z, part.fits_exactly) for part in run), strict=True)
+        n, effect, statistic, _, z, exact = (np.concatenate(c).reshape(shape) for c in columns)
+        nodes = slice(end, end := end + n.size)
+        tests.append(
+            Tests(
+                n,
+                effect,
+                statistic,
+                p=raised.max(axis=0).reshape(shape),
+                z=np.where(np.isnan(statistic), np.nan, z),
+                p_by_null=dict(zip(names, by_null[:, nodes].reshape(-1, *shape), strict=True)),
+                p_corrected=corrected[nodes].reshape(shape),
+                fits_exactly=exact,
+                is_pooled=pools,
+            )
+        )
+    return tests
 
 
-def of_whole_bundles(values: np.ndarray, correction: str) -> Family:
-    """One value (scans, bundles) has no neighbours to cluster with."""
-    return Family(values[:, :, None], FDR if correction == FDR else MAX, np.ones(values.shape[1]))
+def of_whole_bundles(means: Sequence[np.ndarray], correction: str) -> TestFamily:
+    """The family of measures of (scans, bundles), whose values have no neighbours to cluster with."""
+    measures = [Profiles(values[:, :, None], np.ones(values.shape[1])) for values in means]
+    return TestFamily(measures, FDR if correction == FDR else MAX)
+
+
+def common_schemes(designs: Sequence[Design]) -> list[str]:
+    """The null distributions that all of these contrasts can use."""
+    return min(map(schemes, designs), key=len)
+
+
+def _draws(designs: list[Design], count: int, seed: int) -> dict[str, np.ndarray]:
+    return {scheme: drawn(designs[0], scheme, count, seed) for scheme in common_schemes(designs)}
 
 
 def permutation_tests(
-    engine: Engine, design: Design, settings: Settings, families: list[Family]
-) -> list[Tests]:
-    """Every node of every family meets the same permutations."""
-    permuted = [
-        rearranged(design, scheme, settings.permutations, settings.seed)
-        for scheme in schemes(design)
+    engine: Engine, designs: list[Design], settings: Settings, families: list[TestFamily]
+) -> list[list[Tests]]:
+    """Each family's tests, by measure and then by contrast. All meet the same rearrangements."""
+    jobs = [
+        [
+            [(piece, family.correction, contrast) for piece in _split(profiles, design)]
+            for profiles in family.measures
+            for contrast, design in enumerate(designs)
+        ]
+        for family in families
     ]
-    splits = [_split(family, design) for family in families]
+    shared = engine.shared(designs)
+    draws = engine.task(
+        "draws", partial(_draws, count=settings.permutations, seed=settings.seed), shared
+    )
+    flat = [job for runs in jobs for run in runs for job in run]
     parts = iter(
-        engine.map(
-            "permutations",
-            partial(_test_part, settings.min_subjects),
-            [piece for split in splits for piece in split],
-            engine.shared(design),
-            engine.shared(permuted),
-        )
+        engine.map("permutations", partial(_test_part, settings.min_subjects), flat, shared, draws)
     )
     return [
-        _corrected(family, [next(parts) for _ in split])
-        for family, split in zip(families, splits, strict=True)
+        _corrected(
+            family, designs, common_schemes(designs), [[*islice(parts, len(run))] for run in runs]
+        )
+        for family, runs in zip(families, jobs, strict=True)
     ]

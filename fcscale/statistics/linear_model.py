@@ -11,17 +11,22 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from fcscale.kernels.statistics.z_scores import NO_VARIANCE, z_scores
+from fcscale.kernels.statistics.z_scores import NO_VARIANCE, flipped_z_scores, z_scores
 from fcscale.statistics.design import BETWEEN, FEWEST_DEGREES_OF_FREEDOM, WITHIN, Design
 from fcscale.statistics.design_matrix import RANK_TOLERANCE
 from fcscale.statistics.persons import averaged, centred, membership
 
 _TABLE_STEPS = 2048
+_PRIOR_BUNDLES = 0.5  # the evidence, in bundles, for a subject's variance being the average one
+# Below this, the covariates' share of a flipped node's variance is taken as its mean over all flips.
+# That saves a matrix product for each covariate, and moves z by under 1%.
+_STEADY_SHARE = 0.02
 _NO_RESIDUAL = 1e-11  # of the values' own size: what rounding leaves of a constant
+_NO_ERROR = 1e-10  # of the variance: the model then fits exactly, and t would be rounding's
 
 
 class Estimates(NamedTuple):
-    """All but `n` are NaN at a node that is not tested."""
+    """The least-squares figures of each node. All but `n` are NaN at a node that is not tested."""
 
     n: np.ndarray
     effect: np.ndarray  # the coefficient; of several columns, partial eta squared
@@ -50,7 +55,7 @@ def _patterns(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _among(present: np.ndarray, columns: np.ndarray, design: Design) -> np.ndarray:
-    """(patterns, rows, columns): 0 where absent, and less each person's intercept if there is one."""
+    """Columns as (patterns, rows, columns): 0 where absent, and less any people's intercepts."""
     masked = present[:, :, None] * columns
     if design.kind != WITHIN or masked.size == 0:
         return masked
@@ -72,10 +77,8 @@ def _enough(present: np.ndarray, design: Design, share: float) -> np.ndarray:
     A lone outlier in a nearly absent group would give a t that no permutation does.
     """
     enough = present.mean(axis=1) >= share - 1e-9
-    levels = np.unique(design.tested)
-    if design.tested.shape[1] == 1 and len(levels) == 2:
-        for level in levels:
-            enough &= present[:, design.tested[:, 0] == level].mean(axis=1) >= share / 2 - 1e-9
+    for members in design.compared:
+        enough &= present[:, members].mean(axis=1) >= share / 2 - 1e-9
     return enough
 
 
@@ -105,8 +108,13 @@ class Fit:
         residuals = self._residuals_of(values)
         self._lengths = np.linalg.norm(residuals, axis=1)
         varies = self._lengths > _NO_RESIDUAL * np.linalg.norm(np.nan_to_num(values), axis=0)
-        self.is_tested = usable[self._patterns] & varies
-        self._residuals = residuals / np.where(self.is_tested, self._lengths, np.inf)[:, None]
+        is_usable = usable[self._patterns] & varies
+        self._residuals = residuals / np.where(is_usable, self._lengths, np.inf)[:, None]
+        parts = np.einsum("ncr,nr->nc", self._tested_bases[self._patterns], self._residuals)
+        self._explained = np.square(parts).sum(axis=1)
+        self.fits_exactly = self._explained > 1 - _NO_ERROR
+        self.is_tested = is_usable & ~self.fits_exactly
+        self._residuals[self.fits_exactly] = 0
 
         pairs = np.where(usable, [self._ranks, self._freedom], 1)
         pairs, rows = np.unique(pairs, axis=1, return_inverse=True)
@@ -124,7 +132,7 @@ class Fit:
         return residuals - np.einsum("nc,ncr->nr", np.einsum("ncr,nr->nc", bases, residuals), bases)
 
     def _find_partly_present(self, scans: np.ndarray) -> None:
-        """A rearranged column sums to 0 in each person, unless some of their scans are absent."""
+        """Keep the intercepts of people who lack some scans, over whom a column no longer sums to 0."""
         persons = self._design.persons
         patterns, people = np.nonzero((scans > 0) & (scans < np.bincount(persons)))
         members = membership(persons)[people].tocoo()
@@ -145,25 +153,22 @@ class Fit:
     def estimates(self) -> Estimates:
         design, patterns = self._design, self._patterns
         ranks, freedom = self._ranks[patterns], self._freedom[patterns]
-        bases = self._tested_bases[patterns]
-        parts = np.einsum("ncr,nr->nc", bases, self._residuals)
-        explained = np.square(parts).sum(axis=1)
-        unexplained = np.square(self._residuals - np.einsum("nc,ncr->nr", parts, bases)).sum(axis=1)
+        explained, unexplained = self._explained, np.square(self._errors()).sum(axis=1)
         with np.errstate(invalid="ignore", divide="ignore"):
-            statistic = explained / ranks / (np.maximum(unexplained, _NO_RESIDUAL**2) / freedom)
+            statistic = explained / ranks / (unexplained / freedom)
             p, effect = special.fdtrc(ranks, freedom, statistic), explained
             if design.tested.shape[1] == 1:
                 column = self._tested[patterns, :, 0]
                 slope = (column * self._residuals).sum(axis=1) / np.square(column).sum(axis=1)
                 effect = slope * self._lengths / (self._adjusted[:, 0] @ design.tested[:, 0])
                 statistic = np.copysign(np.sqrt(statistic), effect)
-        figures = (np.where(self.is_tested, own, np.nan) for own in (effect, statistic, p))
+        figures = (np.where(self.is_tested, figure, np.nan) for figure in (effect, statistic, p))
         return Estimates(self._present.sum(axis=1).astype(np.int64)[patterns], *figures)
 
     def _grams(self, columns: np.ndarray) -> np.ndarray:
-        """(permutations, patterns, columns, columns), of what the covariates leave of `columns`.
+        """The Gram matrices of what the covariates leave of `columns`.
 
-        Only the upper triangles are filled.
+        They are (permutations, patterns, columns, columns), with only the upper triangles filled.
         """
         count, width, rows = columns.shape
         flat, patterns = columns.reshape(-1, rows), self.pattern_count
@@ -180,7 +185,7 @@ class Fit:
         return grams
 
     def z(self, columns: np.ndarray) -> np.ndarray:
-        """(permutations, nodes), with `columns` (permutations, columns, rows) as the tested term.
+        """z as (permutations, nodes), with `columns` (permutations, columns, rows) as the tested term.
 
         It is 0 at a node that is not tested.
         """
@@ -194,3 +199,77 @@ class Fit:
             self._table_rows,
             self._tables,
         )
+
+    def _leverages(self) -> np.ndarray:
+        """The leverage of each row in the whole model, as (patterns, rows). It is 1 where absent."""
+        leverages = np.square(self._nuisance).sum(axis=1) + np.square(self._tested_bases).sum(
+            axis=1
+        )
+        if self._design.kind == WITHIN:
+            scans = (membership(self._design.persons) @ self._present.T).T
+            leverages += 1 / np.maximum(scans, 1)[:, self._design.persons]
+        return np.where(self._present > 0, leverages, 1)
+
+    def _errors(self) -> np.ndarray:
+        """The whole model's residuals as (nodes, rows), on the scale of `_residuals`."""
+        bases = self._tested_bases[self._patterns]
+        parts = np.einsum("ncr,nr->nc", bases, self._residuals)
+        return self._residuals - np.einsum("nc,ncr->nr", parts, bases)
+
+    def _precisions(self, bundles: int) -> np.ndarray:
+        """The inverse of each row's variance over all tested nodes, relative to the average row's."""
+        patterns, squares = (
+            self._patterns[self.is_tested],
+            np.square(self._errors()[self.is_tested]),
+        )
+        squares *= (self._freedom[patterns] / squares.sum(axis=1))[:, None]
+        sums = np.stack([squares.sum(axis=0), (1 - self._leverages()[patterns]).sum(axis=0)], 1)
+        if self._design.kind == WITHIN:
+            sums = averaged(sums, self._design.persons)[self._design.persons]
+        sums += _PRIOR_BUNDLES * len(self._patterns) / bundles
+        return sums[:, 1] / sums[:, 0]
+
+    def flipping(self, bundles: int) -> "Flipping":
+        """Prepare the flips of the residuals' signs, for nodes along so many bundles.
+
+        The covariates are fitted with each row weighted by its precision. An unweighted fit would pass
+        a noisy group's errors into the others' residuals, and the flips would then be too narrow.
+        """
+        weighted = self._nuisance * self._precisions(bundles)
+        solving = (
+            np.linalg.pinv(weighted @ self._nuisance.transpose(0, 2, 1), hermitian=True) @ weighted
+        )
+        nuisance = self._nuisance[self._patterns]
+        moves = np.einsum("ncr,nr->nc", solving[self._patterns], self._residuals)
+        residuals = self._residuals - np.einsum("nc,ncr->nr", moves, nuisance)
+        bases, totals = self._tested_bases[self._patterns], np.square(residuals).sum(axis=1)
+        if (width := bases.shape[1]) == 1:  # a basis has any sign, and TFCE keeps the signs apart
+            bases *= np.sign(np.einsum("ncr,nrc->n", bases, self._tested[self._patterns]))[
+                :, None, None
+            ]
+        if (2 * nuisance.shape[1]) ** 0.5 / self._design.unit_count < _STEADY_SHARE:
+            by_unit = (nuisance * residuals[:, None]).reshape(-1, residuals.shape[1])
+            by_unit = by_unit @ membership(self._design.row_units).T
+            totals -= np.square(by_unit).reshape(len(totals), -1).sum(axis=1)
+        else:
+            bases = np.concatenate([bases, nuisance], axis=1)
+        terms = np.ascontiguousarray((bases * residuals[:, None]).transpose(1, 0, 2))
+        return Flipping(terms, width, totals, self._table_rows[self._patterns], self._tables)
+
+
+class Flipping(NamedTuple):
+    """The model fitted anew to residuals whose signs are flipped, as in a wild bootstrap."""
+
+    terms: np.ndarray  # (columns, nodes, rows): orthonormal columns times the residuals
+    width: int  # the tested columns, which come before the covariates
+    totals: np.ndarray  # (nodes,): the residuals' sum of squares
+    table_rows: np.ndarray
+    tables: np.ndarray
+
+    def z(self, signs: np.ndarray) -> np.ndarray:
+        """z as (flips, nodes), for `signs` (flips, rows). It is 0 at a node that is not tested."""
+        columns, nodes, rows = self.terms.shape
+        products = (signs.astype(float) @ self.terms.reshape(-1, rows).T).reshape(
+            -1, columns, nodes
+        )
+        return flipped_z_scores(products, self.width, self.totals, self.table_rows, self.tables)

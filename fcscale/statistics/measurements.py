@@ -1,7 +1,7 @@
-"""One measure of every scan, from a folder of tables, as arrays."""
+"""The measures of every scan, from a folder of tables, as arrays."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from fcscale.errors import InputError
 from fcscale.places.location import Location
 from fcscale.progress import some
 from fcscale.results.names import bundle_ids
+from fcscale.results.selection import Selection, selected
 from fcscale.statistics.settings import COUNT, LENGTH, VOLUME
 from fcscale.tractometry.settings import BUNDLE_COLUMNS, NODE_COLUMNS
 from fcscale.tractometry.table_reading import Block, Table, Texts
@@ -22,13 +23,13 @@ _FREE_VALUES, _MOST_VALUES_PER_BYTE = 1 << 24, 4
 _GROWTH = 1.25
 _UNSEEN = np.inf
 
-Scan = tuple[str, str]  # a subjectID, and a sessionID or ""
+ScanKey = tuple[str, str]  # a subjectID, and a sessionID or ""
 
 
 @dataclass(frozen=True)
 class Measurements:
     measure: str
-    scans: list[Scan]
+    scans: list[ScanKey]
     tracts: list[str]
     means: np.ndarray  # (scans, bundles): of the whole bundle
     profiles: np.ndarray  # (scans, bundles, nodes); no nodes if the measure is a whole bundle's
@@ -36,23 +37,57 @@ class Measurements:
     counts: np.ndarray | None = None  # (scans, bundles)
     lengths: np.ndarray | None = None  # (scans, bundles), in mm
     positions: np.ndarray | None = None  # (bundles, nodes, 3), in mm
+    labels: dict[str, int] = field(default_factory=dict)  # by tractID, its number in bundles.csv
+    names: dict[str, str] = field(default_factory=dict)  # by tractID, its name there
 
     @property
     def has_nodes(self) -> bool:
         return self.profiles.shape[2] > 0
 
-    def measured(self) -> np.ndarray:
-        """Whether each scan has any value. One that failed has rows of empty cells."""
-        values = self.profiles if self.has_nodes else self.means
-        return np.array([not np.isnan(own).all() for own in values])
+    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest value of each profile, as (scans, bundles), or NaN."""
+        values = self.profiles if self.has_nodes else self.means[..., None]
+        return np.fmin.reduce(values, axis=2), np.fmax.reduce(values, axis=2)
+
+    def present(self) -> np.ndarray:
+        """Whether each scan has any value in each bundle. One that failed has rows of empty cells."""
+        return ~np.isnan(self.extremes()[0])
+
+    def blank(self, cells: np.ndarray) -> None:
+        """Make missing the bundles that `cells` (scans, bundles) marks."""
+        self.means[cells] = self.profiles[cells] = np.nan
 
     def blank_small_bundles(self, min_count: int) -> int:
-        """Make them missing, and count them. A count or a volume is not, as it is small itself."""
+        """Make bundles of fewer streamlines missing, unless their size is tested, and count them."""
         if self.counts is None or (self.measure in (COUNT, VOLUME) and not self.has_nodes):
             return 0
-        small = self.counts < min_count
-        self.means[small] = self.profiles[small] = np.nan
+        self.blank(small := self.counts < min_count)
         return int((small & (self.counts > 0)).sum())
+
+    def select(self, select: Selection, source: Location) -> "Measurements":
+        """The bundles that `--select` names. Without bundles.csv, they are numbered as they come."""
+        labels = self.labels or {tract: place for place, tract in enumerate(self.tracts)}
+        if not self.labels and all(tract.isdecimal() and len(tract) < 7 for tract in self.tracts):
+            labels = {tract: int(tract) for tract in self.tracts}
+        named: dict[str, list[int]] = {}
+        for tract in self.tracts:
+            for name in {tract, self.names.get(tract) or tract}:
+                named.setdefault(name, []).append(labels[tract])
+        wanted = selected(select, named, max(labels.values()) + 1, source)
+        if not (
+            kept := [place for place, tract in enumerate(self.tracts) if wanted[labels[tract]]]
+        ):
+            raise InputError(f"--select: names none of the bundles of {source}.")
+        return replace(
+            self,
+            tracts=[self.tracts[place] for place in kept],
+            means=self.means[:, kept],
+            profiles=self.profiles[:, kept],
+            listed=self.listed[kept],
+            counts=None if self.counts is None else self.counts[:, kept],
+            lengths=None if self.lengths is None else self.lengths[:, kept],
+            positions=None if self.positions is None else self.positions[kept],
+        )
 
     def keep(self, scans: Sequence[int]) -> "Measurements":
         """These scans, in this order. The profiles are moved in place, so this one is spent."""
@@ -94,8 +129,8 @@ class _Index(dict[Any, int]):
 class _Grid:
     """A three-dimensional array that grows to take rows in any order."""
 
-    def __init__(self, table: Table, expected_first: int = 0) -> None:
-        self._table, self._expected = table, expected_first
+    def __init__(self, table: Table, expected_first: int = 0, most: int = MOST_VALUES) -> None:
+        self._table, self._expected, self._most = table, expected_first, most
         self._values: np.ndarray = np.empty((0, 0, 0))
         self._shape = np.zeros(3, np.int64)
 
@@ -106,15 +141,15 @@ class _Grid:
                 f"{self._table.file}: has far too few rows for its subjects, bundles and nodes, which "
                 f"make {size:,.0f} values. Check that no bundle's or node's number is far too high."
             )
-        if size > MOST_VALUES:
+        if size > self._most:
             raise InputError(
-                f"{self._table.file}: its subjects, bundles and nodes make over {MOST_VALUES:,} "
-                "values, the limit. Measure fewer nodes, or test fewer bundles."
+                f"{self._table.file}: its subjects, bundles, nodes and maps make over {MOST_VALUES:,} "
+                "values, the limit. Measure fewer nodes, or test fewer maps."
             )
         old, held = self._values, np.array(self._values.shape)
         shape = np.where(self._shape > held, np.maximum(self._shape, held * _GROWTH), held)
         # Once a second scan shows, the other two sizes are most likely known.
-        if self._shape[0] > 1 and self._expected * shape[1] * shape[2] <= MOST_VALUES:
+        if self._shape[0] > 1 and self._expected * shape[1] * shape[2] <= self._most:
             shape[0] = max(shape[0], min(self._expected, 8 * self._shape[0]))
         self._values = np.full(shape.astype(np.int64), _UNSEEN)
         self._values[: held[0], : held[1], : held[2]] = old
@@ -162,21 +197,26 @@ def _twice(table: Table, block: Block, row: int, number: str) -> InputError:
     )
 
 
-def _read_profiles(table: Table, measure: str, expected_scans: int) -> Measurements:
+def _read_profiles(table: Table, measures: list[str], expected_scans: int) -> list[Measurements]:
     subject, tract, node = NODE_COLUMNS
     texts = [subject, tract, *[SESSION] * (SESSION in table.columns)]
-    scans, tracts, grid = _Index(), _Index(), _Grid(table, expected_scans)
-    for block in table.blocks(texts, [node, measure]):
+    scans, tracts = _Index(), _Index()
+    grids = {name: _Grid(table, expected_scans, MOST_VALUES // len(measures)) for name in measures}
+    for block in table.blocks(texts, [node, *measures]):
         places = (
             _scans(scans, block, subject),
             tracts.of(block.texts[tract]),
             table.indices(block, node, limits.NODES + 1),  # MATLAB's AFQ counts from 1
         )
-        if (row := grid.put(places, block.numbers[measure])) is not None:
-            raise _twice(table, block, row, node)
-    profiles, listed = grid.finished()
-    means = np.array([_mean(own, 1) for own in profiles])
-    return Measurements(measure, list(scans), list(tracts), means, profiles, listed)
+        for measure, grid in grids.items():
+            if (row := grid.put(places, block.numbers[measure])) is not None:
+                raise _twice(table, block, row, node)
+    read = []
+    for measure, grid in grids.items():
+        profiles, listed = grid.finished()
+        means = np.array([_mean(scan, 1) for scan in profiles])
+        read.append(Measurements(measure, list(scans), list(tracts), means, profiles, listed))
+    return read
 
 
 def _read_bundles(table: Table, measure: str) -> Measurements:
@@ -185,10 +225,10 @@ def _read_bundles(table: Table, measure: str) -> Measurements:
     scans, grid, names = _Index(), _Grid(table), dict[int, str]()
     for block in table.blocks([subject, name], [bundle, *columns]):
         owners, bundles = _scans(scans, block, subject), table.indices(block, bundle, limits.GROUPS)
-        labels, rows = np.unique(bundles, return_index=True)
+        numbers, rows = np.unique(bundles, return_index=True)
         texts = block.texts[name]
         names |= zip(
-            labels.tolist(), (texts.names[code] for code in texts.codes[rows]), strict=True
+            numbers.tolist(), (texts.names[code] for code in texts.codes[rows]), strict=True
         )
         for at, column in enumerate(columns):
             places = (owners, bundles, np.full(len(owners), at))
@@ -197,10 +237,11 @@ def _read_bundles(table: Table, measure: str) -> Measurements:
     values, kept = grid.finished()[0], sorted(names)
     ids = bundle_ids([names.get(label, "") for label in range(values.shape[1])])
     means, counts, lengths = (values[:, kept, columns.index(c)] for c in (measure, COUNT, LENGTH))
-    nothing = np.empty((*means.shape, 0))
-    return Measurements(
-        measure, list(scans), [ids[at] for at in kept], means, nothing, nothing[0], counts, lengths
+    nothing, labels = np.empty((*means.shape, 0)), {ids[label]: label for label in kept}
+    data = Measurements(
+        measure, list(scans), list(labels), means, nothing, nothing[0], counts, lengths
     )
+    return replace(data, labels=labels, names={ids[label]: names[label] for label in kept})
 
 
 def _with_bundles(data: Measurements, table: Table) -> Measurements:
@@ -218,7 +259,8 @@ def _with_bundles(data: Measurements, table: Table) -> Measurements:
     cells = np.ix_([scans[own] for own, _ in data.scans], [tracts[own] for own in data.tracts])
     assert whole.counts is not None and whole.lengths is not None
     means = whole.means[cells] if has_map else data.means
-    return replace(data, means=means, counts=whole.counts[cells], lengths=whole.lengths[cells])
+    data = replace(data, means=means, counts=whole.counts[cells], lengths=whole.lengths[cells])
+    return replace(data, labels=whole.labels, names=whole.names)
 
 
 def _read_positions(table: Table, data: Measurements) -> np.ndarray | None:
@@ -261,12 +303,14 @@ class TableFolder:
     def maps(self) -> list[str]:
         return [name for name in self.nodes.columns if name not in (*NODE_COLUMNS, SESSION, "")]
 
-    def read(self, measure: str, expected_scans: int) -> Measurements:
-        if measure not in self.maps:
+    def read(self, measures: list[str], expected_scans: int = 0) -> list[Measurements]:
+        """Read some maps, or some measures of whole bundles. All have the same scans and bundles."""
+        if measures[0] not in self.maps:
             assert self.bundles
-            return _read_bundles(self.bundles, measure)
-        data = _read_profiles(self.nodes, measure, expected_scans)
+            return [_read_bundles(self.bundles, measure) for measure in measures]
+        maps = _read_profiles(self.nodes, measures, expected_scans)
         if self.bundles:
-            data = _with_bundles(data, self.bundles)
-        positions = Table.find(self.place, "node_positions")
-        return replace(data, positions=_read_positions(positions, data)) if positions else data
+            maps = [_with_bundles(data, self.bundles) for data in maps]
+        table = Table.find(self.place, "node_positions")
+        positions = _read_positions(table, maps[0]) if table else None
+        return [replace(data, positions=positions) for data in maps]

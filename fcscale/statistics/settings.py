@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 from fcscale import limits
 from fcscale.errors import InputError
+from fcscale.results.selection import Selection, checked_selection
 from fcscale.statistics.formula import Formula, Term, nearest
 
 ALPHA = 0.05
 TFCE, MAX, FDR = CORRECTIONS = ("tfce", "max", "fdr")
+BOTH, PERMUTE, FLIP = NULLS = ("both", "permute", "flip")
 DEFAULT_PERMUTATIONS = 5000  # the standard error of a p near 0.05 is then 0.003
 DEFAULT_MIN_COUNT = 1
 DEFAULT_MIN_SUBJECTS = 0.5
@@ -37,6 +39,10 @@ class Settings:
     min_subjects: float
     exclude_flagged: bool
     seed: int
+    null: str
+    family: str | None  # the column that tells who is related
+    pairwise: bool
+    select: tuple[str | int, ...] | str | None
 
     @classmethod
     def checked(
@@ -51,6 +57,10 @@ class Settings:
         min_subjects: float = DEFAULT_MIN_SUBJECTS,
         exclude_flagged: bool = False,
         seed: int = 0,
+        null: str = BOTH,
+        family: str | None = None,
+        pairwise: bool = False,
+        select: Selection | None = None,
     ) -> "Settings":
         formula = Formula.parse(model)
         permutations = limits.whole("--permutations", permutations, 1, MOST_PERMUTATIONS)
@@ -70,25 +80,46 @@ class Settings:
             limits.number("--min-subjects", min_subjects, 0, 1),
             bool(exclude_flagged),
             limits.whole("--seed", seed, 0, limits.SEED),
+            limits.choice("--null", null, NULLS),
+            None if family is None else str(family),
+            bool(pairwise),
+            checked_selection(select),
         )
 
-    def measure(self, maps: Sequence[str], has_bundle_table: bool = True) -> str:
-        """The column that the formula's left side means. A map comes before a bundle's measure."""
-        response = self.formula.response
+    def measures(self, maps: Sequence[str], has_bundle_table: bool = True) -> list[str]:
+        """The columns that the formula's left side means. A map comes before a bundle's measure."""
         known = (_BUNDLE_MEASURES if has_bundle_table else {}) | {name: name for name in maps}
-        if response in known:
-            return known[response]
-        if response in _BUNDLE_MEASURES:
-            raise InputError(f"--model: `{response}` needs bundles.csv, which these tables lack.")
-        raise InputError(f"--model: `{response}` is not a measure. {nearest(response, known)}")
+        for response in self.formula.responses:
+            if response in _BUNDLE_MEASURES and response not in known:
+                raise InputError(
+                    f"--model: `{response}` needs bundles.csv, which these tables lack."
+                )
+            if response not in known:
+                raise InputError(
+                    f"--model: `{response}` is not a measure. {nearest(response, known)}"
+                )
+        measures = list(dict.fromkeys(known[response] for response in self.formula.responses))
+        if (whole := [name for name in measures if name not in maps]) and whole != measures:
+            raise InputError(
+                f"--model: `{whole[0]}` is a measure of whole bundles, and cannot be corrected "
+                "together with the nodes of a map. Test it by a model of its own."
+            )
+        return measures
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """The columns of the subjects' table that are used, each with the option that names it."""
+        named = {self.person: "--person", self.family: "--family"}
+        columns = {factor.column: "--model" for factor in self.formula.factors}
+        return columns | {name: option for name, option in named.items() if name is not None}
 
     def check_columns(self, headings: Collection[str], table: str) -> None:
-        wanted = [("--model", factor.column) for factor in self.formula.factors]
-        for option, name in wanted + [("--person", self.person)] * (self.person is not None):
+        self.formula.check_unquoted(headings)
+        for name, option in self.columns.items():
             if name not in headings:
-                odd = [other for other in headings if str(name) in other.replace("-", " ").split()]
+                odd = [other for other in headings if name in other.replace("-", " ").split()]
                 quoting = " Write such a name with its backticks." if odd else ""
                 raise InputError(
                     f"{option}: `{name}` is not a column of {table}. "
-                    f"{nearest(str(name), odd or headings)}{quoting}"
+                    f"{nearest(name, odd or headings)}{quoting}"
                 )

@@ -5,21 +5,22 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fcscale.errors import InputError
 from fcscale.progress import some
-from fcscale.statistics.formula import CATEGORY, CENTER, LOG, POWER, SCALE, Factor
+from fcscale.statistics import codes
+from fcscale.statistics.formula import CATEGORY, CENTER, LOG, SCALE, Factor
 
 # Not "none", which is a level of a column such as `medication`.
 _MISSING = {"", "na", "n/a", "n.a.", "#na", "#n/a", "<na>", "nan", "null", "#null!"}
 _MISSING |= {".", "-", "--", "\u2013", "\u2014", "?"}
 _NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
-_MISSING_CODES = (-9999, -999, -99, 999, 9999)
-_NAMES_OF_CATEGORIES = re.compile(r"site|scanner|cent(er|re)|group|diagnos|batch|cohort|race", re.I)
+# BIDS allows each of these as a word or as its initial, in any case.
+_VOCABULARIES = (("male", "female", "other"), ("left", "right", "ambidextrous"), ("yes", "no"))
 _MOST_LEVELS_SHARE = 0.75  # of the subjects. Matched pairs have 0.5
 
 
@@ -29,11 +30,20 @@ class Variable:
     values: np.ndarray  # (scans,): numbers, or places in `levels`
     levels: tuple[str, ...] = ()  # of a category, its reference first
     warning: str = ""
+    synonyms: Mapping[str, str] = field(default_factory=dict)  # the level of another spelling
 
-    def with_reference(self, level: str) -> "Variable":
-        levels = (level, *(other for other in self.levels if other != level))
+    def with_first(self, *first: str) -> "Variable":
+        """The same category with these levels first, and so with the first as its reference."""
+        levels = (*first, *(other for other in self.levels if other not in first))
         places = np.array([levels.index(other) for other in self.levels])
         return replace(self, values=places[self.values], levels=levels)
+
+    def as_category(self) -> "Variable":
+        """Turn a plain number that has two values into a category, and leave all else."""
+        distinct, places = np.unique(self.values, return_inverse=True)
+        if self.levels or self.factor != Factor(self.factor.column) or len(distinct) != 2:
+            return self
+        return replace(self, values=places, levels=tuple(f"{code:.15g}" for code in distinct))
 
 
 def tidy(text: str) -> str:
@@ -57,7 +67,7 @@ def level_of(text: str) -> str:
 
 
 def _check_commas(column: str, cells: Mapping[str, str]) -> None:
-    """`1,234` is a decimal only if another cell, such as `1,5`, shows that commas are."""
+    """Refuse `1,234` unless another cell, such as `1,5`, shows that commas are decimal."""
     commas = {scan: text for scan, text in cells.items() if "," in text}
     doubtful = [scan for scan, text in commas.items() if _THOUSANDS.fullmatch(text)]
     if doubtful and (len(doubtful) == len(commas) or any("." in text for text in cells.values())):
@@ -67,25 +77,10 @@ def _check_commas(column: str, cells: Mapping[str, str]) -> None:
         )
 
 
-def _doubt(column: str, scans: list[str], values: np.ndarray) -> str:
-    """A warning, if these numbers look like codes."""
-    coded = np.isin(values, _MISSING_CODES)
-    if coded.any() and not coded.all() and abs(values[coded]).min() > 3 * abs(values[~coded]).max():
-        names = [scans[at] for at in np.flatnonzero(coded)]
-        return (
-            f"`{column}` is {values[coded][0]:g} for {some(names)}, and counts as that number. If "
-            "it means a missing value, leave the cell empty."
-        )
-    distinct = np.unique(values)
-    if len(distinct) > 2 and (distinct % 1 == 0).all() and _NAMES_OF_CATEGORIES.search(column):
-        return f"`{column}` counts as a number. If its values are categories, write C({column})."
-    return ""
-
-
-def _numeric(factor: Factor, cells: Mapping[str, str]) -> Variable:
+def _numeric(factor: Factor, cells: Mapping[str, str], described: Mapping[str, str]) -> Variable:
     _check_commas(factor.column, cells)
     values, scans = np.array([_number(text) for text in cells.values()], float), list(cells)
-    warning = _doubt(factor.column, scans, values)
+    warning = codes.doubt_about_numbers(factor, scans, values, described)
     if factor.function == LOG:
         if values.min() <= 0:
             raise InputError(
@@ -93,16 +88,14 @@ def _numeric(factor: Factor, cells: Mapping[str, str]) -> Variable:
                 f"{values.min():g}."
             )
         values = np.log(values)
-    elif factor.function == POWER:
-        values = values**factor.power
     elif factor.function in (CENTER, SCALE):
         spread = values.std(ddof=1) if factor.function == SCALE and np.ptp(values) else 1
         values = (values - values.mean()) / spread
-    return Variable(factor, values, warning=warning)
+    return Variable(factor, values**factor.power, warning=warning)
 
 
 def _skeleton(text: str) -> str:
-    """Without case, spaces, invisible characters or a stray mark at the end. `A+` is not `A-`."""
+    """Drop case, spaces, invisible characters and a stray mark at the end. `A+` is not `A-`."""
     folded = unicodedata.normalize("NFKC", text).casefold()
     return "".join(filter(str.isprintable, folded)).replace(" ", "").rstrip(".,;")
 
@@ -113,16 +106,29 @@ def check_spelling(column: str, cells: Mapping[str, str]) -> None:
     for text, _ in counts.most_common():
         usual = first.setdefault(_skeleton(text), text)
         if usual != text:
-            scans = [scan for scan, own in cells.items() if own == text]
+            scans = [scan for scan, cell in cells.items() if cell == text]
             raise InputError(
                 f"The column `{column}` has both {usual!r} and {text!r} (for {some(scans)}), which "
                 "differ only in case, spaces or punctuation. Spell them alike."
             )
 
 
+def _synonyms(texts: set[str]) -> dict[str, str]:
+    """Map each spelling to its word, if a column spells one sex, hand or answer in several ways."""
+    for words in _VOCABULARIES:
+        spellings = {spelling: word for word in words for spelling in (word, word[0])}
+        meanings = {text: spellings[text.lower()] for text in texts if text.lower() in spellings}
+        if len(meanings) > max(len(set(meanings.values())), len(texts) / 2):
+            return meanings
+    return {}
+
+
 def _category(factor: Factor, cells: Mapping[str, str], numbers: bool) -> Variable:
-    if numbers:
-        cells = {scan: level_of(text) for scan, text in cells.items()}
+    synonyms = _synonyms(set(cells.values()))
+    cells = {
+        scan: level_of(text) if numbers else synonyms.get(text, text)
+        for scan, text in cells.items()
+    }
     check_spelling(factor.column, cells)
     distinct = set(cells.values())
     levels = sorted(distinct, key=float) if numbers else sorted(distinct)
@@ -134,19 +140,19 @@ def _category(factor: Factor, cells: Mapping[str, str], numbers: bool) -> Variab
         )
     places = {level: place for place, level in enumerate(levels)}
     values = np.array([places[text] for text in cells.values()])
-    sizes = np.bincount(values)
-    alone = [f"{text!r} ({scan})" for scan, text in cells.items() if sizes[places[text]] == 1]
-    warning = f"`{factor.column}` has a level of one subject: {some(alone)}. Check its spelling."
-    return Variable(factor, values, tuple(levels), warning if alone else "")
+    warning = codes.doubt_about_levels(factor.column, cells)
+    return Variable(factor, values, tuple(levels), warning, synonyms)
 
 
-def variable(factor: Factor, given: Mapping[str, str]) -> Variable:
-    """`given` has each scan's cell, none of them missing."""
+def variable(factor: Factor, given: Mapping[str, str], described: Mapping[str, str]) -> Variable:
+    """Read a column from each scan's cell, none of them missing. `described` are its BIDS `Levels`."""
     cells = {scan: tidy(text) for scan, text in given.items()}
+    described = {level_of(code): meaning for code, meaning in described.items()}
     words = [scan for scan, text in cells.items() if _number(text) is None]
-    mostly_words = len(words) > len(cells) / 2
-    if factor.function == CATEGORY or (mostly_words and not factor.function):
-        found = _category(factor, cells, numbers=not words)
+    is_coded = set(map(level_of, cells.values())) <= set(described)
+    is_plain = factor == Factor(factor.column)
+    if factor.function == CATEGORY or (is_plain and (is_coded or len(words) > len(cells) / 2)):
+        read = _category(factor, cells, numbers=not words)
     elif words:
         raise InputError(
             f"The column `{factor.column}` must hold numbers, but has {cells[words[0]]!r} for "
@@ -154,10 +160,10 @@ def variable(factor: Factor, given: Mapping[str, str]) -> Variable:
             f"leave it empty if it is unknown. If the column is a category, write C({factor.column})."
         )
     else:
-        found = _numeric(factor, cells)
-    if np.ptp(found.values) == 0:
+        read = _numeric(factor, cells, {} if is_coded else described)
+    if np.ptp(read.values) == 0:
         raise InputError(
             f"The column `{factor.column}` is {next(iter(cells.values()))!r} for all "
             f"{len(cells):,} subjects in the model, so it has no effect to estimate. Leave it out."
         )
-    return found
+    return read

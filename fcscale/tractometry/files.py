@@ -7,6 +7,7 @@ from fcscale.places.location import Location
 
 CSV, PARQUET = FORMATS = ("csv", "parquet")
 BUNDLES, NODES, SUBJECTS = "bundles.csv", "nodes.csv", "subjects.csv"
+SUBJECT_LEVELS = "subjects.json"  # as BIDS describes coded columns
 QC, TRUNCATED, NODE_POSITIONS = "qc.csv", "truncated.csv", "node_positions.csv"
 CONNECTIONS, BUNDLE_REGIONS = "connections.csv", "bundle_regions.csv"
 CONNECTOME_REGIONS = "connectome_regions.csv"

@@ -12,9 +12,7 @@ from fcscale.results.subject import LabelledSubject
 @dataclass(frozen=True)
 class Inputs:
     name: str
-    subjects: tuple[
-        LabelledSubject, ...
-    ]  # in each set of bundles; they have one store of streamlines
+    subjects: tuple[LabelledSubject, ...]  # in each set of bundles, over one store of streamlines
     # By name: an image, or text that may be either a path or the name of a per-point array.
     maps: dict[str, Location | str] = field(default_factory=dict)
     regions: Location | None = None  # its own parcellation
@@ -22,6 +20,7 @@ class Inputs:
     map_names: Sequence[str] = ()  # of both kinds, in the order of their columns
     missing_regions: str | None = None
     columns: dict[str, str] = field(default_factory=dict)  # of the user's table
+    levels: dict[str, str] = field(default_factory=dict)  # by heading, what a coded cell means
     problem: str | None = None  # why its store cannot be opened; it then has no `subjects`
     links: Sequence[Location] = ()  # its files as the user gave them: a store keeps no signature
 

@@ -2,13 +2,15 @@
 
 import csv
 import io
+import json
 from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import BinaryIO
 
 import numpy as np
 
-from fcscale.formats.tables.delimited import cell, write_csv
+from fcscale.errors import InputError
+from fcscale.formats.tables.delimited import cell, write_csv, write_if_changed
 from fcscale.kernels.tractometry.csv_format import csv_rows
 from fcscale.places.location import Location
 from fcscale.results.centroids import is_known
@@ -109,6 +111,22 @@ def write_subjects(file: Location, subjects: list[Inputs]) -> None:
         for subject in subjects
     )
     write_csv(file, [key, *header], rows)
+    _write_levels(file.parent / files.SUBJECT_LEVELS, subjects)
+
+
+def _write_levels(file: Location, subjects: list[Inputs]) -> None:
+    """Add the coded columns' `Levels` to the table's BIDS sidecar, and keep all that it has."""
+    if not any(subject.levels for subject in subjects):
+        return
+    try:
+        columns = json.loads(file.read_small()) if file.exists() else {}
+        for subject in subjects:
+            for heading, meaning in subject.levels.items():
+                levels = columns.setdefault(heading, {}).setdefault("Levels", {})
+                levels.setdefault(subject.columns[heading], meaning)
+    except (ValueError, AttributeError) as error:
+        raise InputError(f"{file}: is not a BIDS sidecar. Correct it, or move it away.") from error
+    write_if_changed(file, json.dumps(columns, indent=1).encode())
 
 
 def write_node_positions(

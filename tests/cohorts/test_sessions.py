@@ -5,6 +5,7 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import fsspec
+import pandas as pd
 import pytest
 from support import write_tck
 
@@ -40,6 +41,49 @@ def found(given, **options):
 
 def column(details, heading):
     return [own.columns.get(heading, "") for own in details.values()]
+
+
+@pytest.mark.parametrize("heading", ["SES", "ses", "subject", "subject_id"])
+def test_a_column_like_an_id_or_a_session_is_a_covariate(tmp_path, caplog, heading):
+    rows = [f"sub-0{n}\t{n % 3 + 1}\t{'abc'[n - 1]}\n" for n in (1, 2, 3)]
+    put(tmp_path / "in" / "participants.tsv", f"participant_id\t{heading}\tgroup\n" + "".join(rows))
+    for n in (1, 2, 3):
+        put(tmp_path / "in" / f"sub-0{n}.tck")
+    details = found(tmp_path / "in")
+    assert details["sub-01"].columns == {heading: "2", "group": "a"} and not caplog.messages
+    assert column(details, "group") == ["a", "b", "c"]
+
+
+def test_a_subjects_own_number_does_not_find_anothers_row(tmp_path):
+    put(tmp_path / "t.csv", "subject,participant_id,path,SES\n1,sub-02,a.tck,3\n2,sub-01,b.tck,1\n")
+    table = put(tmp_path / "p.csv", "participant_id,group\nsub-01,a\nsub-02,b\n")
+    details = found(tmp_path / "t.csv", participants=table)
+    assert details["1"].columns == {"participant_id": "sub-02", "SES": "3", "group": "b"}
+
+
+def test_ses_is_the_session_where_it_tells_rows_apart(tmp_path):
+    put(tmp_path / "t.csv", "subject,ses,path\na,pre,1.tck\na,post,2.tck\n")
+    table = put(tmp_path / "p.csv", "participant_id,ses,dose\na,post,2\na,pre,1\n")
+    details = found(tmp_path / "t.csv", participants=table)
+    assert (column(details, "session_id"), column(details, "dose")) == (["post", "pre"], ["2", "1"])
+
+
+def test_a_workbook_and_a_sidecars_levels_reach_the_studys_statistics(tmp_path):
+    for n in range(9):
+        fcscale.simulate(tmp_path / "in" / f"sub-{n:02}.tck", bundles=3, seed=n)
+    table = pd.DataFrame({"participant_id": range(9), "arm": [1, 2, 3] * 3})
+    table.to_excel(tmp_path / "p.xlsx", index=False)
+    put(tmp_path / "p.json", '{"arm": {"Levels": {"1": "none", "2": "low", "3": "high"}}}')
+    options = {
+        "participants": tmp_path / "p.xlsx",
+        "bundles": 3,
+        "permutations": 20,
+        "select": "0-1",
+    }
+    stats = fcscale.study(tmp_path / "in", tmp_path / "out", model="count ~ arm", **options)[
+        "stats"
+    ]
+    assert (stats["statistic"], stats["bundles_tested"]) == ("F", 2)
 
 
 def test_bids_tables_are_joined_from_above_the_derivatives(tmp_path, caplog):

@@ -5,7 +5,7 @@ import pytest
 from profile_tables import people
 
 from fcscale import InputError
-from fcscale.statistics.analysis import check_analysis, checked_design
+from fcscale.statistics.analysis import check_analysis, checked_designs
 from fcscale.statistics.permutations import distinct_shuffles
 from fcscale.statistics.settings import Settings
 
@@ -22,7 +22,7 @@ def columns(count=12, **changed):
 
 
 def design(model, table, **options):
-    return checked_design(table, Settings.checked(model, **options))
+    return checked_designs(table, Settings.checked(model, **options))[0]
 
 
 PAIRS = np.arange(12) // 2
@@ -37,7 +37,18 @@ PAIRS = np.arange(12) // 2
         ("FA ~ years of school", {}, {}, "backticks"),
         ("group + age", {}, {}, "one `~`"),
         ("~ group", {}, {}, "one measure's name"),
-        ("FA + MD ~ group", {}, {}, "one measure's name"),
+        ("FA:MD ~ group", {}, {}, "one measure's name"),
+        ("FA + count ~ group", {}, {}, "`count` is a measure of whole bundles"),
+        ("FA ~ age-onset", {"age-onset": [1, 2, 5]}, {}, "`age-onset` is a column.*backticks"),
+        ("FA ~ group + age - onset", {"onset": [1, 2, 5]}, {}, "no `onset` to remove"),
+        ("FA ~ age/site", {"age/site": [1, 2, 5]}, {}, "`age/site` is a column"),
+        ("FA ~ bs(age, df=2)", {}, {}, "from 3 to 20"),
+        ("FA ~ bs(dose, df=5)", {"dose": [1, 2, 3]}, {}, "too few distinct values"),
+        ("FA ~ age", {}, {"pairwise": True}, "no levels to compare"),
+        ("FA ~ age", {"count": 5}, {"null": "flip"}, "only 16 distinct sign flips"),
+        ("FA ~ age", {}, {"null": "welch"}, "--null must be one of"),
+        ("FA ~ age", {}, {"family": "kin"}, "--family: `kin` is not a column"),
+        ("FA ~ age", {"participant_id": PAIRS}, {"family": "site"}, "another scan of that person"),
         ("FA ~ 1", {}, {}, "no term"),
         ("FA ~ ", {}, {}, "no term"),
         ("FA ~ (group", {}, {}, "not a formula"),
@@ -79,7 +90,24 @@ def test_a_bad_model_is_refused_with_its_cause(model, table, options, words):
         check_analysis(Settings.checked(model, **options), columns(**table), ["FA"])
 
 
-@pytest.mark.parametrize("form", ["{}", "I({})", "C({})", "{{{}}}", "C(group, {})", "`{}`"])
+@pytest.mark.parametrize(
+    "form",
+    [
+        "{}",
+        "bs({})",
+        "center({})",
+        "`a\\` + `center({})`",
+        "center ({})",
+        "a[center({})]",
+        "bs(age, df={})",
+        "I(center({})**2)",
+        "I({})",
+        "C({})",
+        "{{{}}}",
+        "C(group, {})",
+        "`{}`",
+    ],
+)
 def test_a_formula_runs_no_code(tmp_path, form):
     code = f"open({str(tmp_path / 'ran')!r}, 'w')"
     for model in (f"FA ~ group + {form.format(code)}", f"{form.format(code)} ~ group"):
@@ -132,6 +160,56 @@ def test_numbers_may_be_categories():
         ("FA ~ group", {"patient": [0, 1]}, None),
         ("FA ~ group * age", {}, "that where age is 0"),
         ("FA ~ group * center(age) + site", {}, None),
+        ("FA ~ group * site - group:site", {}, None),
+        ("FA ~ age", {"age": {3: "650"}}, "650 for s03"),
+        ("FA ~ icv", {"icv": [*range(1400, 1510, 10), 1.45]}, "1.45 for s11"),
+        ("FA ~ years", {"years": [*range(9, 19), 777, 999]}, "777 for s10, 999 for s11"),
+        ("FA ~ years", {"years": [*range(9, 19), 88, 88]}, "88 for s10"),
+        ("FA ~ mmse", {"mmse": [*range(20, 31), -1]}, "-1 for s11"),
+        ("FA ~ smoker", {"smoker": [0, 1, 0, 1, 0, 9]}, "9 for s05"),
+        ("FA ~ change", {"change": range(-4, 8)}, None),
+        ("FA ~ change", {"change": [-1, 0, 1, 2, 4, 7]}, None),
+        ("FA ~ ms", {"ms": [640, 777, 820, 999, 1100, 905]}, None),
+        ("FA ~ dose", {"dose": [0, 10, 100]}, None),
+        ("FA ~ load", {"load": np.round(1.6 ** np.arange(12), 1)}, None),
+        ("FA ~ hand", {"hand": ["left", "right", "999"]}, "'999' for s02"),
+        ("FA ~ hand", {"hand": ["left", "right", "Unknown"]}, "'Unknown' for s02"),
+        ("FA ~ C(site)", {"site": [1, 2, 3, -9]}, "'-9' for s03"),
+        ("FA ~ stage", {"stage": ["1", "2a", "2b"]}, None),
+        ("FA ~ group", {"group": ["pat", "patient", "control"]}, "'pat' and 'patient'"),
+        ("FA ~ group", {"group": ["AD", "ADHD", "HC"]}, None),
+        ("FA ~ group", {"Family_ID": PAIRS}, "add --family Family_ID"),
+        ("FA ~ group", {"family": range(12), "family_history": [0, 1, 1]}, None),
+        (
+            "FA ~ group",
+            {"subjectID": [f"P{n // 2}_{'pre' if n % 2 else 'post'}" for n in range(12)]},
+            "--person",
+        ),
+        ("FA ~ age", {"subjectID": [f"P{n % 6}{'ab'[n // 6]}" for n in range(12)]}, "P0a, P0b"),
+        (
+            "FA ~ group",
+            {"subjectID": [f"{'CON' if n % 2 else 'PAT'}_{n // 2}" for n in range(12)]},
+            None,
+        ),
+        (
+            "FA ~ group",
+            {"subjectID": [f"{n // 2}_{'CON' if n % 2 else 'PAT'}" for n in range(12)]},
+            None,
+        ),
+        ("FA ~ group:age", {}, "It is tested as in `group * age`"),
+        ("FA ~ age + log(age)", {}, "`age` nearly follows from `log(age)`"),
+        ("FA ~ age + I(age**3)", {}, "`age` nearly follows from `I(age**3)`"),
+        ("FA ~ I(age**2) + age", {}, None),
+        ("FA ~ group:age + group + age", {}, None),
+        (
+            "FA ~ group + site + age",
+            {
+                "participant_id": PAIRS,
+                "site": PAIRS % 2,
+                "age": np.round(7 * PAIRS + np.arange(12) % 2 * (1 + PAIRS / 20), 2),
+            },
+            "`group` nearly follows from `age` within people",
+        ),
     ],
 )
 def test_a_likely_slip_gets_a_warning(model, table, words):

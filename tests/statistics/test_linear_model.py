@@ -7,9 +7,9 @@ import statsmodels.formula.api as smf
 from profile_tables import analyse, noise, people, results, write_bundles, write_tables
 from scipy.stats import false_discovery_control, norm
 
-from fcscale.statistics.design import design_of
+from fcscale.statistics.design import designs_of
 from fcscale.statistics.linear_model import Fit
-from fcscale.statistics.permutations import rearranged, schemes
+from fcscale.statistics.permutations import PERMUTATIONS, SIGN_FLIPS, TERM_FLIPS, drawn, rearranged
 from fcscale.statistics.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
@@ -32,7 +32,14 @@ def visits(count=14):
 
 def fits(subjects, values, right):
     columns = values.reshape(len(values), -1).T
-    return [smf.ols(f"y ~ {right}", subjects.assign(y=y).dropna()).fit() for y in columns]
+    return [smf.ols(f"y ~ {right}", subjects.assign(y=y)).fit() for y in columns]
+
+
+def weighted_residuals(subjects, values, right, fit):
+    weighted = subjects.assign(w=fit._precisions(1))
+    tables = [weighted.assign(y=y).dropna() for y in values.T]
+    residuals = [smf.wls(f"y ~ {right}", table, weights=table["w"]).fit().resid for table in tables]
+    return np.array([column.reindex(subjects.index) for column in residuals]).T
 
 
 def assert_t(found, wanted, name):
@@ -50,6 +57,8 @@ def assert_t(found, wanted, name):
         ("group * age", None, "group[T.patient]"),
         ("age + I(age**2)", "I(age**2)", "I(age ** 2)"),
         ("group * center(age)", "age", "center(age)"),
+        ("center(age) + I(center(age)**2)", None, "center(age)"),
+        ("group + bs(age, df=4)", None, "group[T.patient]"),
     ],
 )
 def test_t_is_that_of_least_squares_among_those_present(tmp_path, right, test, name):
@@ -71,7 +80,11 @@ def test_a_covariate_may_lose_a_level_and_have_any_unit(tmp_path):
 
 @pytest.mark.parametrize(
     "right, test, reduced",
-    [("site + age", "site", "age"), ("site * group", "site:group", "site + group")],
+    [
+        ("site + age", "site", "age"),
+        ("site * group", "site:group", "site + group"),
+        ("group + bs(age, df=5)", "age", "group"),
+    ],
 )
 def test_f_compares_the_model_with_and_without_the_term(tmp_path, right, test, reduced):
     subjects, values = people(36), holed(36)
@@ -127,11 +140,23 @@ def test_a_permutations_z_is_that_of_fitting_it_anew(repeats, right, rest):
     scans = visits() if repeats else people()
     values = holed(len(scans))[:, 1, :2]
     columns = scans.astype(str).set_index("subjectID").to_dict("index")
-    design = design_of(columns, Settings.checked(f"FA ~ {right}"))
-    for scheme in schemes(design):
-        drawn = rearranged(design, scheme, 2, seed=0)
-        for own, z in zip(drawn, Fit(design, values, 0).z(drawn), strict=True):
-            added = {f"x{at}": column for at, column in enumerate(own)}
+    [design] = designs_of(columns, Settings.checked(f"FA ~ {right}"))
+    fit = Fit(design, values, 0)
+    signs, residuals = (
+        drawn(design, SIGN_FLIPS, 2, seed=0),
+        weighted_residuals(scans, values, rest, fit),
+    )
+    for sign, z in zip(signs, fit.flipping(1).z(signs), strict=True):
+        flipped = sign[:, None] * residuals
+        pairs = zip(
+            fits(scans, flipped, f"{right} + {rest}"), fits(scans, flipped, rest), strict=True
+        )
+        p = np.array([full.compare_f_test(less)[1] for full, less in pairs])
+        np.testing.assert_allclose(np.abs(z), norm.isf(p / 2), atol=1e-4)
+    for scheme in (PERMUTATIONS, TERM_FLIPS):
+        moved = rearranged(design.adjusted, drawn(design, scheme, 2, seed=0))
+        for tested, z in zip(moved, fit.z(moved), strict=True):
+            added = {f"x{at}": column for at, column in enumerate(tested)}
             full = fits(scans.assign(**added), values, " + ".join([rest, *added]))
             p = [
                 a.compare_f_test(b)[1] for a, b in zip(full, fits(scans, values, rest), strict=True)

@@ -28,6 +28,7 @@ def test_the_maximum_gives_the_p_of_all_relabellings(tmp_path):
         "FA ~ group",
         correction="max",
         permutations=20_000,
+        null="permute",
     )
     flat = values.reshape(10, -1)
     maxima = np.array(
@@ -57,11 +58,15 @@ def calibration(monkeypatch):
         "A fifth missing, correlated covariate",
         "Group, few controls with fewer visits",
         "Group by visit, 1 to 5, own slopes",
+        "Noisy patients, a fifth missing",
+        "Noisy patients, 4 against 12",
+        "Noisy patients, group by visit, 2 each",
+        "Families that share their label",
     ],
 )
 def test_few_studies_report_anything_under_the_null(calibration, name):
     """A small part of `benchmarks/calibration.py`."""
-    profiles = calibration.TableFolder.open(calibration.Location.of(als())).read("fa", 0).profiles
+    profiles = calibration.TableFolder.open(calibration.Location.of(als())).read(["fa"])[0].profiles
     counts = calibration.false_positives(
         calibration.SCENARIOS[name], profiles[:, :5, ::10], 100, 100, ("tfce",)
     )
@@ -83,7 +88,7 @@ def test_copies_of_a_scan_add_no_evidence(tmp_path):
     names = [f"sub-{name}_ses-{visit}" for name in subjects["subjectID"] for visit in range(3)]
     scans = subjects.loc[subjects.index.repeat(3)].assign(subjectID=names)
     analyse(thrice := write_tables(tmp_path / "thrice", scans, values.repeat(3, axis=0)))
-    np.testing.assert_allclose(results(thrice).iloc[:, 1:], results(once).iloc[:, 1:], 1e-7)
+    np.testing.assert_allclose(results(thrice).iloc[:, 1:7], results(once).iloc[:, 1:7], 1e-7)
     assert analyse(thrice, person="subjectID")["design"] == "independent"
 
 

@@ -50,13 +50,14 @@ def test_the_command_writes_its_tables(tables):
     words = "stats", tables, "-o", tables / "out", "--model", "FA ~ group + age"
     text = run(*words).stdout
     assert "patient minus control" in text and "1 finding among 36 nodes" in text
-    figures = ["n", "effect", "t", "p", "p_corrected"]
+    figures = ["n", "effect", "t", "p", "p_corrected", "map", "contrast"]
     assert list(nodes := results(tables)) == ["tractID", "nodeID", *figures]
     assert list(results(tables, "bundle_tests")) == ["tractID", *figures]
     peak = nodes.loc[nodes["t"].idxmin()]
     place = {"first_node": 4, "last_node": 7, "peak_node": peak["nodeID"]}
     wanted = {"tractID": "T1", **place, "t": peak["t"], "p_corrected": peak["p_corrected"]}
     wanted |= {"x": -20, "y": peak["nodeID"], "z": 4 * peak["nodeID"]}
+    wanted |= {"map": "FA", "contrast": "patient minus control"}
     assert results(tables, "findings").to_dict("records") == [wanted]
     assert list(results(tables, "findings")) == list(wanted)
 

@@ -29,7 +29,7 @@ SEARCH = (
     switch("add", "Keep the subjects that the output has already."),
 )
 PARTICIPANTS = value(
-    "participants", str, "TABLE", "Covariates, with a row for each participant or each session."
+    "participants", str, "TABLE", "Covariates of each participant or session: CSV, TSV or xlsx."
 )
 
 

@@ -5,7 +5,9 @@ from typing import Annotated, Any
 import typer
 
 import fcscale
+from fcscale.progress import some
 from fcscale_cli.application import Result, command
+from fcscale_cli.commands.cohort import PARTICIPANTS
 from fcscale_cli.options import COMPUTE, FORCE, SEED, argument, output, switch, value
 from fcscale_cli.summaries import table
 
@@ -17,6 +19,10 @@ STATISTICS = (
     value("test", str, "TERM", "The term to test. By default, the first."),
     value("reference", str, "LEVEL", "The level to subtract. By default, the first when sorted."),
     value("person", str, "COLUMN", "Tells whose each scan is. By default, participant_id."),
+    value("family", str, "COLUMN", "Tells who is related, as twins and siblings are."),
+    switch("pairwise", "Test every pair of the term's levels, corrected together."),
+    value("select", str, "BUNDLES", "Test only these: numbers, names, or a pattern like 'left*'."),
+    value("null", str, "both|permute|flip", "Both allow for unequal variances.", "both"),
     value("correction", str, "tfce|max|fdr", "For multiple comparisons.", "tfce"),
     value("permutations", int, "N", "How many to draw.", 5000),
     value("min_count", int, "N", "A subject's bundle with fewer streamlines is missing.", 1),
@@ -31,12 +37,16 @@ def _counted(count: int, thing: str) -> str:
 
 
 def _findings_table(result: Result) -> str:
-    rows = [("bundle", "nodes", "peak", result["statistic"], "corrected p")]
+    varying = [
+        key
+        for key in ("map", "contrast")
+        if " + " in result["measure"] or " and " in result["effect"]
+    ]
+    rows = [("bundle", "nodes", "peak", result["statistic"], "corrected p", *varying)]
     for one in result["findings"][:_MOST_ROWS]:
         nodes = "all" if one["peak_node"] is None else f"{one['first_node']}-{one['last_node']}"
-        rows.append(
-            (one["tractID"], nodes, one["peak_node"], one["t"], f"{one['p_corrected']:.2g}")
-        )
+        figures = one["peak_node"], one["t"], f"{one['p_corrected']:.2g}"
+        rows.append((one["tractID"], nodes, *figures, *(one[key] for key in varying)))
     more = len(result["findings"]) - _MOST_ROWS
     return table(rows) + (f"\n  and {more:,} more" if more > 0 else "")
 
@@ -48,6 +58,7 @@ def stats_text(result: Result) -> str:
         if people == subjects
         else f"{subjects:,} scans of {people:,} people"
     )
+    who += f" from {result['families']:,} families" if result["families"] < people else ""
     nodes = result["nodes_tested"]
     tested = _counted(nodes, "node") if nodes else _counted(result["bundles_tested"], "bundle")
     found = _counted(len(findings), "finding") if findings else "Nothing found"
@@ -55,8 +66,10 @@ def stats_text(result: Result) -> str:
         f"{result['model']}: testing {result['test']} in {who}. The effect is {result['effect']}.",
         *([_findings_table(result)] if findings else []),
         f"{found} among {tested}, at a corrected p under 0.05 ({result['correction']}, "
-        f"{result['permutations']:,} permutations).",
+        f"{result['permutations']:,} permutations; the {result['decided_by']} decided).",
     ]
+    if untested := result["untested"]:
+        lines.append(f"Not tested, for too few values: {some(untested)}.")
     if means := len(result["significant_means"]):
         lines.append(
             f"As a separate family, the mean is significant in {_counted(means, 'bundle')}."
@@ -64,7 +77,7 @@ def stats_text(result: Result) -> str:
     return "\n".join([*lines, f"See {result['page']}, and findings.csv beside it."])
 
 
-@command(stats_text, *STATISTICS, *COMPUTE, FORCE)
+@command(stats_text, *STATISTICS, PARTICIPANTS, *COMPUTE, FORCE)
 def stats(
     source: Annotated[str, argument("DIR", "The tables of study, measure or pyAFQ.")],
     out: Annotated[str, output("DIR", "The folder for findings.csv, the page and the figures.")],

@@ -18,8 +18,9 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _SIGNED_NUMBER = re.compile(
     r" *[-+](([0-9]+([.,][0-9]*)?|[.,][0-9]+)(e[-+]?[0-9]+)?|inf|infinity) *", re.IGNORECASE
 )
+_WITH_DECIMAL_COMMA = re.compile(r"[-+]?[0-9]+(,[0-9]+)?(e[-+]?[0-9]+)?|n/?a|", re.IGNORECASE)
 _DELIMITERS = ",\t;|"
-_TITLE_ROWS = 100  # the header is looked for this far down
+TITLE_ROWS = 100  # the header is looked for this far down
 _BLANKS = " \t\r\n\u00a0\u200b\u202f\u3000\ufeff\x1a"
 
 
@@ -28,6 +29,12 @@ class Record(NamedTuple):
     cells: dict[str, str]  # of the columns that were asked for
     others: dict[str, str]  # by their headings as written
     delimiter: str
+    headings: dict[str, str]  # of the columns that were asked for, as written
+
+
+def plain_heading(heading: str) -> str:
+    """A heading without case, spaces or punctuation, as headings are compared."""
+    return re.sub(r"[\W_]+", "", heading.casefold())
 
 
 def _is_formula(text: str) -> bool:
@@ -82,7 +89,7 @@ def _rows(file: Location, text: str, delimiter: str) -> Iterator[tuple[int, list
 def _column_indices(
     file: Location, header: list[str], columns: Mapping[str, Sequence[str]]
 ) -> dict[str, int]:
-    keys = [re.sub(r"[\W_]+", "", cell.casefold()) for cell in header]
+    keys = [plain_heading(cell) for cell in header]
     found = {
         column: next((name for name in names if name in keys), "")
         for column, names in columns.items()
@@ -117,7 +124,7 @@ def read_rows(
     headers = (
         (delimiter, rows, header, places)
         for delimiter, rows in ((mark, _rows(file, text, mark)) for mark in _DELIMITERS)
-        for _, header in islice(rows, _TITLE_ROWS)
+        for _, header in islice(rows, TITLE_ROWS)
         if set(required) <= set(places := _column_indices(file, header, columns))
     )
     delimiter, rows, header, places = next(headers, ("", None, [], {}))
@@ -129,7 +136,7 @@ def read_rows(
     if len(header) > MOST_COLUMNS:
         raise InputError(f"{file}: has over {MOST_COLUMNS:,} columns, the limit. Remove some.")
     others = _other_indices(header, places.values())
-    count = 0
+    count, headings = 0, {column: header[place] for column, place in places.items()}
     for line, cells in rows:
         if not any(cells) or cells == header or (cells[0].startswith("#") and not any(cells[1:])):
             continue
@@ -149,4 +156,13 @@ def read_rows(
                 f"{file}: a cell runs over several lines, to line {line}. Close its quote."
             )
         rest = {heading: cells[place] for heading, place in others.items()}
-        yield Record(line, row, rest, delimiter)
+        yield Record(line, row, rest, delimiter, headings)
+
+
+def convert_decimal_commas(records: list[Record]) -> None:
+    """Write 7,5 as 7.5 in a table with semicolons, which spreadsheets use where commas are decimal."""
+    for heading in records[0].others if records and records[0].delimiter == ";" else ():
+        cells = [record.others[heading] for record in records]
+        if all(_WITH_DECIMAL_COMMA.fullmatch(text) for text in cells):
+            for record in records:
+                record.others[heading] = record.others[heading].replace(",", ".")

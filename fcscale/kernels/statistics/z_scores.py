@@ -67,17 +67,45 @@ def z_scores(
             _whiten(grams[permutation, pattern], ranks[pattern], whitening[pattern])
         if columns == 1:
             for node in range(nodes):
-                own = np.uint64(patterns[node])
-                signed = products[permutation, 0, node] * whitening[own, 0, 0]
-                size = _looked_up(tables, table_rows[own], abs(signed))
+                its_pattern = np.uint64(patterns[node])
+                signed = products[permutation, 0, node] * whitening[its_pattern, 0, 0]
+                size = _looked_up(tables, table_rows[its_pattern], abs(signed))
                 z[permutation, node] = math.copysign(size, signed)
             continue
         for node in range(nodes):
-            own, explained = np.uint64(patterns[node]), 0.0
+            its_pattern, explained = np.uint64(patterns[node]), 0.0
             for row in range(columns):
                 part = 0.0
                 for column in range(columns):
-                    part += whitening[own, row, column] * products[permutation, column, node]
+                    part += (
+                        whitening[its_pattern, row, column] * products[permutation, column, node]
+                    )
                 explained += part * part
-            z[permutation, node] = _looked_up(tables, table_rows[own], math.sqrt(explained))
+            z[permutation, node] = _looked_up(tables, table_rows[its_pattern], math.sqrt(explained))
+    return z
+
+
+@kernel
+def flipped_z_scores(
+    products: np.ndarray, width: int, totals: np.ndarray, table_rows: np.ndarray, tables: np.ndarray
+) -> np.ndarray:
+    """z as (flips, nodes). It has a sign only if one column is tested.
+
+    `products` (flips, columns, nodes) are those of each node's flipped residuals with its orthonormal
+    columns: `width` tested ones, and then the covariates. `totals` are the residuals' sums of squares.
+    """
+    flips, columns, nodes = products.shape
+    z, shares, left = np.empty((flips, nodes)), np.empty(nodes), np.empty(nodes)
+    for flip in range(flips):
+        for node in range(nodes):
+            shares[node], left[node] = 0.0, totals[node]
+        for column in range(columns):
+            sums, sign = (shares, 1.0) if column < width else (left, -1.0)
+            for node in range(nodes):
+                sums[node] += sign * products[flip, column, node] * products[flip, column, node]
+        for node in range(nodes):
+            shares[node] = math.sqrt(shares[node] / max(left[node], NO_VARIANCE))
+        for node in range(nodes):
+            size = _looked_up(tables, table_rows[node], shares[node])
+            z[flip, node] = math.copysign(size, products[flip, 0, node]) if width == 1 else size
     return z

@@ -15,9 +15,9 @@ from fcscale.reports.findings.descriptions import (
     place_text,
     statistic_name,
 )
-from fcscale.reports.findings.groups import MOST_GROUPS, Group, band
+from fcscale.reports.findings.groups import MOST_GROUPS, Group, band, groups_of
 from fcscale.statistics.analysis import Analysis
-from fcscale.statistics.findings import Finding
+from fcscale.statistics.findings import Comparison, Finding
 from fcscale.statistics.settings import ALPHA
 
 # Okabe and Ito's, which colour-blind readers can tell apart.
@@ -92,17 +92,16 @@ def _legend(groups: list[Group], values: list[np.ndarray]) -> list[dict[str, Any
 
 
 def _profiles(
-    analysis: Analysis, bundle: int, values: list[np.ndarray], top: int
+    comparison: Comparison, bundle: int, values: list[np.ndarray], top: int
 ) -> dict[str, Any]:
-    assert analysis.nodes
-    statistic = analysis.nodes.statistic[bundle]
-    listed = np.flatnonzero(analysis.sample.data.listed[bundle])
+    statistic = comparison.tests.statistic[bundle]
+    listed = np.flatnonzero(comparison.data.listed[bundle])
     across = Axis(listed[0] - 0.5, listed[-1] + 0.5, _LEFT, _RIGHT)
     x, bottom = across(np.arange(len(statistic))), top + _MAIN_HEIGHT
     bands = [band(np.where(np.isnan(statistic), np.nan, own)) for own in values]
     up = Axis.around(np.array(bands), bottom, top)
     strip = Axis.around(np.r_[statistic, 0], bottom + _GAP + _STRIP_HEIGHT, bottom + _GAP)
-    significant = _stretches(analysis.nodes.p_corrected[bundle] < ALPHA)
+    significant = _stretches(comparison.tests.p_corrected[bundle] < ALPHA)
     return {
         "up": up,
         "strip": strip,
@@ -135,14 +134,15 @@ def _dots(values: list[np.ndarray], top: int) -> dict[str, Any]:
     return {"up": up, "columns": columns, "base": up.start}
 
 
-def figure(analysis: Analysis, groups: list[Group], finding: Finding) -> dict[str, Any]:
-    data, peak = analysis.sample.data, finding["peak_node"]
+def figure(analysis: Analysis, finding: Finding) -> dict[str, Any]:
+    comparison, peak = analysis.comparison_of(finding), finding["peak_node"]
+    data, groups = comparison.data, groups_of(comparison.design)
     bundle = data.tracts.index(finding["tractID"])
     measured = data.means[:, [bundle]] if peak is None else data.profiles[:, bundle]
     values = [group.by_person(measured) for group in groups[:MOST_GROUPS]]
     legend = _legend(groups, values)
     top = legend[-1]["y"] + 14
-    drawn = _dots(values, top) if peak is None else _profiles(analysis, bundle, values, top)
+    drawn = _dots(values, top) if peak is None else _profiles(comparison, bundle, values, top)
     more = f"; the first {MOST_GROUPS} of {len(groups)} groups" if groups[MOST_GROUPS:] else ""
     return drawn | {
         "width": _WIDTH,
@@ -152,7 +152,7 @@ def figure(analysis: Analysis, groups: list[Group], finding: Finding) -> dict[st
         "title": f"{_label(bundle_title(finding['tractID']), 44)}{place_text(finding)}",
         "subtitle": f"{figures_text(analysis, finding)}. Means and 95% CI{more}",
         "measure": _label(data.measure, 30),
-        "statistic_name": statistic_name(analysis.sample.design),
+        "statistic_name": statistic_name(comparison.design),
         "legend": legend,
         "peak": peak,
     }

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from fcscale.statistics.design import Design
+from fcscale.statistics.formula import Factor
 from fcscale.statistics.persons import averaged
 from fcscale.statistics.variables import Variable
 
@@ -30,13 +31,14 @@ class Band(NamedTuple):
     high: np.ndarray
 
 
-def _classes(variable: Variable, parts: int) -> list[tuple[str, np.ndarray]]:
+def _classes(variable: Variable, parts: int, is_pair: bool) -> list[tuple[str, np.ndarray]]:
     """A category's levels; a number's few values; or else its halves or thirds."""
     values, name = variable.values, variable.factor
+    name = Factor(name.column) if name.spline_columns else name
     if variable.levels:
         return [
             (f"{name.column} {level}" if len(level) < 3 else level, values == place)
-            for place, level in enumerate(variable.levels)
+            for place, level in enumerate(variable.levels[: 2 if is_pair else None])
         ]
     if len(distinct := np.unique(values)) <= parts + 1:
         return [(f"{name} {value:.4g}", values == value) for value in distinct]
@@ -47,10 +49,12 @@ def _classes(variable: Variable, parts: int) -> list[tuple[str, np.ndarray]]:
 
 
 def groups_of(design: Design) -> list[Group]:
-    """By the tested term, in the order of its levels."""
+    """Divide the scans by the tested term, in the order of its levels."""
     parts = 2 if design.term[1:] else 3
     groups = []
-    for cell in product(*(_classes(design.variables[factor], parts) for factor in design.term)):
+    for cell in product(
+        *(_classes(design.variables[factor], parts, design.is_pair) for factor in design.term)
+    ):
         scans = np.flatnonzero(np.all([members for _, members in cell], axis=0))
         if len(scans):
             persons = np.unique(design.persons[scans], return_inverse=True)[1]

@@ -10,7 +10,6 @@ from fcscale.places.location import Location
 from fcscale.progress import advance
 from fcscale.reports.findings import descriptions
 from fcscale.reports.findings.figures import figure
-from fcscale.reports.findings.groups import groups_of
 from fcscale.reports.templates import templates
 from fcscale.statistics.analysis import Analysis
 from fcscale.statistics.formula import term_name
@@ -28,23 +27,24 @@ def _thinned(count: int, most: int) -> np.ndarray:
 
 def _scene(analysis: Analysis) -> dict[str, Any] | None:
     """For the viewer: every bundle's outline, and those with findings node by node."""
-    data, nodes = analysis.sample.data, analysis.nodes
-    if data.positions is None or nodes is None or not analysis.findings:
+    data, findings = analysis.sample.measures[0], analysis.findings[:MOST_SHOWN]
+    if data.positions is None or not analysis.has_nodes or not findings:
         return None
     known = np.isfinite(data.positions).all(axis=2)
     placed = np.flatnonzero(known.any(axis=1))
     outlines = [
         data.positions[at, known[at]] for at in placed[_thinned(len(placed), _MOST_OUTLINES)]
     ]
-    shown = [data.tracts.index(finding["tractID"]) for finding in analysis.findings[:MOST_SHOWN]]
-    bundles = {}
-    for at in dict.fromkeys(shown):
-        own = np.flatnonzero(known[at])
-        own = own[_thinned(len(own), _MOST_POINTS)]
-        bundles[at] = {
-            "points": data.positions[at, own].round(1).tolist(),
-            "values": np.nan_to_num(nodes.statistic[at, own]).round(2).tolist(),
-            "significant": (nodes.p_corrected[at, own] < ALPHA).astype(int).tolist(),
+    bundles, shown = {}, []
+    for finding in findings:
+        comparison, bundle = analysis.comparison_of(finding), data.tracts.index(finding["tractID"])
+        nodes, tests = np.flatnonzero(known[bundle]), comparison.tests
+        nodes = nodes[_thinned(len(nodes), _MOST_POINTS)]
+        shown.append(key := f"{bundle} {comparison.key}")
+        bundles[key] = {
+            "points": data.positions[bundle, nodes].round(1).tolist(),
+            "values": np.nan_to_num(tests.statistic[bundle, nodes]).round(2).tolist(),
+            "significant": (tests.p_corrected[bundle, nodes] < ALPHA).astype(int).tolist(),
         }
     return {
         "outlines": [
@@ -58,13 +58,11 @@ def _scene(analysis: Analysis) -> dict[str, Any] | None:
 
 
 def _nearest_miss(analysis: Analysis) -> dict[str, Any]:
-    tests = analysis.nodes or analysis.bundles
-    order = np.lexsort((-np.abs(tests.z).ravel(), tests.p_corrected.ravel()))
-    bundle, node = np.unravel_index(order[0], tests.p.shape)
-    where = descriptions.bundle_title(analysis.sample.data.tracts[bundle])
+    comparison, bundle, node = descriptions.Strongest.of(analysis)
+    where = descriptions.bundle_title(comparison.data.tracts[bundle])
     return {
-        "where": f"{where}, node {node}" if analysis.nodes else where,
-        "p": tests.p_corrected[bundle, node],
+        "where": f"{where}, node {node}" if analysis.has_nodes else where,
+        "p": comparison.tests.p_corrected[bundle, node],
     }
 
 
@@ -81,14 +79,14 @@ def _write_figures(
     folder: Location, analysis: Analysis, template: jinja2.Template
 ) -> list[tuple[str, str]]:
     """Returns the name and the SVG of those that the page shows."""
-    groups, findings, shown = groups_of(analysis.sample.design), analysis.findings, []
+    findings, shown = analysis.findings, []
     if findings:
         folder.make_dir()
     for number, finding in enumerate(findings, 1):
         stem = re.sub(r"[^A-Za-z0-9-]+", "_", finding["tractID"])[:80]
         name, drawing = (
             f"{number:03}_{stem}.svg",
-            template.render(figure(analysis, groups, finding)),
+            template.render(figure(analysis, finding)),
         )
         (folder / name).write(drawing.encode())
         if number <= MOST_SHOWN:
@@ -99,7 +97,7 @@ def _write_figures(
 
 def write_page(folder: Location, analysis: Analysis) -> None:
     drawings = _write_figures(folder / FIGURES, analysis, templates().get_template("finding.svg"))
-    design = analysis.sample.design
+    design = analysis.design
     text = (
         templates()
         .get_template("findings.html")
