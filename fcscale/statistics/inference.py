@@ -108,7 +108,7 @@ def _test_part(
     histograms, pools = np.zeros((len(draws), _BINS), np.int64), _always_pools(design, correction)
     for row, scheme in enumerate(draws if fit.is_tested.any() else ()):
         flipping = fit.flipping(bundles) if scheme == SIGN_FLIPS else None
-        held = flipping.terms[..., 0].size if flipping else fit.values_per_permutation
+        held = len(z) if flipping else fit.values_per_permutation
         step = int(np.clip(_VALUES_PER_BATCH // held, 1, _PERMUTATIONS_PER_BATCH))
         for begin in range(0, maxima.shape[1], step):
             batch = draws[scheme][begin : begin + step]

@@ -18,9 +18,10 @@ from fcscale.statistics.persons import averaged, centred, membership
 
 _TABLE_STEPS = 2048
 _PRIOR_BUNDLES = 0.5  # the evidence, in bundles, for a subject's variance being the average one
-# Below this, the covariates' share of a flipped node's variance is taken as its mean over all flips.
-# That saves a matrix product for each covariate, and moves z by under 1%.
-_STEADY_SHARE = 0.02
+# From so many units, and ten for each covariate, the covariates' share of a flipped node's variance is
+# taken as its mean over all flips. That saves a matrix product for each, and moves z by under 3%.
+_STEADY_UNITS = 80
+_PRODUCTS_AT_A_TIME = 1000  # for each flip, so that they stay in the cache: 1.7 times as fast
 _NO_RESIDUAL = 1e-11  # of the values' own size: what rounding leaves of a constant
 _NO_ERROR = 1e-10  # of the variance: the model then fits exactly, and t would be rounding's
 
@@ -247,20 +248,25 @@ class Fit:
             bases *= np.sign(np.einsum("ncr,nrc->n", bases, self._tested[self._patterns]))[
                 :, None, None
             ]
-        if (2 * nuisance.shape[1]) ** 0.5 / self._design.unit_count < _STEADY_SHARE:
+        if self._design.unit_count >= max(_STEADY_UNITS, 10 * nuisance.shape[1]):
             by_unit = (nuisance * residuals[:, None]).reshape(-1, residuals.shape[1])
             by_unit = by_unit @ membership(self._design.row_units).T
             totals -= np.square(by_unit).reshape(len(totals), -1).sum(axis=1)
         else:
             bases = np.concatenate([bases, nuisance], axis=1)
-        terms = np.ascontiguousarray((bases * residuals[:, None]).transpose(1, 0, 2))
-        return Flipping(terms, width, totals, self._table_rows[self._patterns], self._tables)
+        terms = bases * residuals[:, None]
+        step = max(1, _PRODUCTS_AT_A_TIME // terms.shape[1])
+        runs = (
+            terms[begin : begin + step].transpose(1, 0, 2) for begin in range(0, len(terms), step)
+        )
+        blocks = [np.ascontiguousarray(run) for run in runs]
+        return Flipping(blocks, width, totals, self._table_rows[self._patterns], self._tables)
 
 
 class Flipping(NamedTuple):
     """The model fitted anew to residuals whose signs are flipped, as in a wild bootstrap."""
 
-    terms: np.ndarray  # (columns, nodes, rows): orthonormal columns times the residuals
+    blocks: list[np.ndarray]  # (columns, some nodes, rows): orthonormal columns times the residuals
     width: int  # the tested columns, which come before the covariates
     totals: np.ndarray  # (nodes,): the residuals' sum of squares
     table_rows: np.ndarray
@@ -268,8 +274,11 @@ class Flipping(NamedTuple):
 
     def z(self, signs: np.ndarray) -> np.ndarray:
         """z as (flips, nodes), for `signs` (flips, rows). It is 0 at a node that is not tested."""
-        columns, nodes, rows = self.terms.shape
-        products = (signs.astype(float) @ self.terms.reshape(-1, rows).T).reshape(
-            -1, columns, nodes
-        )
-        return flipped_z_scores(products, self.width, self.totals, self.table_rows, self.tables)
+        z, signs, end = np.empty((len(signs), len(self.totals))), signs.astype(float), 0
+        for block in self.blocks:
+            columns, count, rows = block.shape
+            products = (signs @ block.reshape(-1, rows).T).reshape(-1, columns, count)
+            nodes = slice(end, end := end + count)
+            totals, table_rows = self.totals[nodes], self.table_rows[nodes]
+            z[:, nodes] = flipped_z_scores(products, self.width, totals, table_rows, self.tables)
+        return z

@@ -59,8 +59,8 @@ def test_many_subjects_flip_as_few_do(tmp_path, monkeypatch):
     )
     fit, signs = linear_model.Fit(design, noise(400, 1)[:, 0], 0), drawn(design, SIGN_FLIPS, 50, 0)
     quick = fit.flipping(1)
-    monkeypatch.setattr(linear_model, "_STEADY_SHARE", 0)
-    assert (len(quick.terms), len(fit.flipping(1).terms)) == (1, 5)
+    monkeypatch.setattr(linear_model, "_STEADY_UNITS", 1000)
+    assert (len(quick.blocks[0]), len(fit.flipping(1).blocks[0])) == (1, 5)
     np.testing.assert_allclose(quick.z(signs), fit.flipping(1).z(signs), rtol=0.03)
 
 
