@@ -16,6 +16,8 @@ import zarr
 from typer.testing import CliRunner
 
 import fcscale_cli.commands  # noqa: F401
+from fcscale.cohorts import folder as cohort_folder
+from fcscale.compute.session import Session
 from fcscale.evaluation.phantom import brain_like
 from fcscale_cli.application import app
 
@@ -136,3 +138,8 @@ def write_study(folder, subjects=4, count=1500):
     for number in range(subjects):
         write_tck(folder / f"sub-{number + 1:02d}.tck", bundles(count, 30, number + 1)[0])
     return folder
+
+
+def run_batch(batch, subjects, resources, add=False):
+    with Session(resources) as session:
+        return cohort_folder.run_batch(batch, subjects, session, add)

@@ -174,8 +174,6 @@ def test_a_new_study_has_the_same_tables(release, case, files):
 
 @studies()
 def test_a_stored_study_is_taken_up_without_clustering(release, case, files):
-    if "--model" in case:
-        pytest.xfail("a study with findings is refused once it has been copied")
     before, tables = stored_files(files / "study", "subjects"), study_tables("study")
     assert "cohort" not in run_json(*case.split())["redone"]
     assert before and stored_files(files / "study", "subjects") == before

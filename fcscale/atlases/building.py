@@ -34,7 +34,7 @@ _EXPLAINED = 5  # subjects that each get a warning of their own
 
 
 @dataclass(frozen=True)
-class Plan:
+class AtlasPlan:
     """The options that decide an atlas, checked once."""
 
     parameters: Parameters
@@ -56,7 +56,7 @@ class Plan:
         names: Reference | None = None,
         seed: int = 0,
         reach: float | None = None,
-    ) -> "Plan":
+    ) -> "AtlasPlan":
         parameters = Parameters.checked(threshold=threshold, seed=seed)
         share = limits.number("--min-subjects, a share of the cohort,", min_subjects, 0, 1)
         if bundles is not None:
@@ -97,7 +97,7 @@ class Plan:
 
 
 def _in_one_space(
-    engine: Engine, draft: Draft, members: list[AtlasSubject], plan: Plan
+    engine: Engine, draft: Draft, members: list[AtlasSubject], plan: AtlasPlan
 ) -> Population:
     population = Population.of(engine, members)
     if not plan.align:
@@ -145,7 +145,7 @@ class _Survey(NamedTuple):
     centres: np.ndarray | None  # with --bundles
 
 
-def _surveyed(engine: Engine, draft: Draft, population: Population, plan: Plan) -> _Survey:
+def _surveyed(engine: Engine, draft: Draft, population: Population, plan: AtlasPlan) -> _Survey:
     """Check the placements, while one task finds the first centres and one registers the names."""
     pooled, members, reach_mm = population.pooled(engine), population.members, 0.0
     centres, naming = engine.shared(None), engine.shared(None)
@@ -181,7 +181,7 @@ def _build(
     engine: Engine,
     draft: Draft,
     members: list[AtlasSubject],
-    plan: Plan,
+    plan: AtlasPlan,
     chunk_size: int | None,
     whole_tracts: bool,
 ) -> _Built:
@@ -219,7 +219,7 @@ def _build(
 
 
 def _provenance(
-    draft: Draft, place: Location, cohort: Location, plan: Plan, built: _Built
+    draft: Draft, place: Location, cohort: Location, plan: AtlasPlan, built: _Built
 ) -> dict[str, Any]:
     """The attributes that an atlas shares with its whole tracts, for a store at `place`."""
     subjects = [
@@ -243,7 +243,7 @@ def build_atlas(
     cohort: Location,
     members: list[AtlasSubject],
     target: Output,
-    plan: Plan,
+    plan: AtlasPlan,
     chunk_size: int | None,
     tracts: Output | None = None,
 ) -> None:

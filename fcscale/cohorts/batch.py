@@ -6,21 +6,28 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from fcscale import progress
+from fcscale.atlases.segmentation import Segmenter
 from fcscale.cohorts.provenance import was_made_from
 from fcscale.cohorts.subject import Subject
 from fcscale.compute.engine import Engine
-from fcscale.compute.failures import failure_message
+from fcscale.compute.subjects import failure_message, map_subjects
 from fcscale.errors import FcscaleError, InputError
 from fcscale.ingestion.sources import Source
+from fcscale.methods.parameters import Parameters
+from fcscale.methods.running import cluster_on, recipe_of
 from fcscale.places.location import Location
 from fcscale.results import manifest
 from fcscale.results.manifest import DONE, FAILED, Row
+from fcscale.store import layout
 from fcscale.store.draft import Output
 from fcscale.store.locking import STALE_SECONDS, BusyError
-from fcscale.store.metadata import read_group
+from fcscale.store.metadata import read_group, write_group
 from fcscale.store.names import store_name
 from fcscale.store.reading import Contents
+from fcscale.store.wholeness import content_of, whole_store
+
+_BYTES_PER_STREAMLINE = 500  # between those of compressed and of plain tractograms
+_REMOTE_STREAMLINES = 1_000_000  # a guess, since asking a server for each subject is slow
 
 
 class SubjectJob(ABC):
@@ -40,12 +47,53 @@ class SubjectJob(ABC):
         """Whether a store has this job's options. It is asked where the source is gone."""
         return False
 
+    def bundle_names(self) -> list[str]:
+        """The bundles that every subject gets, if the job decides them."""
+        return []
+
     def for_subject(self, subject: Subject) -> "SubjectJob":
         """The job that `recipe` and `run` are asked of, if it needs more than a subject's source."""
         return self
 
     def finish(self, stores: Mapping[str, Location]) -> None:  # noqa: B027
-        """What needs all of the folder's finished stores, which are given by subject."""
+        """Do what needs all of the folder's finished stores, which are given by subject."""
+
+
+@dataclass(frozen=True)
+class Clustering(SubjectJob):
+    kind = layout.CLUSTERS
+
+    parameters: Parameters
+    chunk_size: int | None = None
+
+    def recipe(self, source: Source) -> str:
+        return recipe_of(source, self.parameters)
+
+    def run(self, engine: Engine, source: Source, target: Output) -> None:
+        cluster_on(engine, source, target, self.parameters, self.chunk_size)
+
+    def made(self, attributes: dict[str, Any]) -> bool:
+        return attributes.get("parameters") == self.parameters.recorded()
+
+
+@dataclass(frozen=True)
+class Segmenting(SubjectJob):
+    kind = layout.SEGMENTATION
+
+    segmenter: Segmenter
+
+    def recipe(self, source: Source) -> str:
+        return self.segmenter.recipe(source)
+
+    def run(self, engine: Engine, source: Source, target: Output) -> None:
+        self.segmenter.run(engine, source, target)
+
+    def made(self, attributes: dict[str, Any]) -> bool:
+        same_names = attributes.get("names") == self.segmenter.reference.atlas.names
+        return same_names and attributes.get("parameters") == self.segmenter.parameters()
+
+    def bundle_names(self) -> list[str]:
+        return self.segmenter.reference.atlas.names
 
 
 @dataclass(frozen=True)
@@ -63,11 +111,10 @@ class Batch:
         return self.folder / store_name(subject.name)
 
     def earlier(self, subject: Subject) -> Row | None:
-        """Its row, if its store is from the same files and options."""
-        if self.force:
+        """A subject's row, if its store is whole and is from the same files and options."""
+        if self.force or not (store := whole_store(self._store(subject), self.job.kind)):
             return None
         try:
-            store = Contents(self._store(subject), self.job.kind)
             attributes = store.attrs
             if absent := subject.absent():
                 same = self.job.made(attributes) and was_made_from(store, subject, self.space)
@@ -84,25 +131,50 @@ class Batch:
         if not self.force and any(store.resolved() == part.resolved() for part in subject.parts):
             raise InputError(f"{store}: is both input and output. Choose another folder.")
         target = Output(store, self.force, source.inputs(), replace=True)
-        with progress.silenced():
-            self.job.for_subject(subject).run(engine, source, target)
-        return _done(subject, Contents(store).attrs)
+        before = {} if self.force else attributes_of(store)
+        earlier = whole_store(store, self.job.kind) if before else None
+        content = earlier and content_of(earlier)
+        self.job.for_subject(subject).run(engine, source, target)
+        made = Contents(store)
+        is_mended = before.get("complete") and before.get("recipe") == made.attrs["recipe"]
+        if is_mended or (content and content == content_of(made)):
+            # An atlas and the saved measures know a store by its job, and so stay current.
+            write_group(store, made.attrs | {"job": before["job"]})
+        return _done(subject, made.attrs)
 
     def run(self, engine: Engine, subject: Subject) -> Row:
         deadline = time.monotonic() + 2 * STALE_SECONDS
         while True:
             try:
-                return self._write(engine, subject)
-            except BusyError as error:  # a dead worker's lock takes a while to expire
+                return self.earlier(subject) or self._write(engine, subject)
+            except BusyError:  # a dead worker's lock takes a while to expire
                 if time.monotonic() > deadline:
-                    return failure(subject, str(error))
+                    raise
                 time.sleep(1)
-            except Exception as error:  # one subject's failure must not stop the others
-                return failure(subject, failure_message(subject.path, error))
+
+    def run_all(self, engine: Engine, subjects: list[Subject]) -> list[Row]:
+        return map_subjects(
+            engine, "subjects", self.run, subjects, list(map(_streamlines, subjects)), _failed
+        )
+
+
+def _streamlines(subject: Subject) -> int:
+    """A rough count, from the size of its files."""
+    if any(part.is_url for part in subject.parts):
+        return _REMOTE_STREAMLINES
+    stores = sum(attributes_of(part).get("streamlines", 0) for part in subject.parts)
+    return (
+        stores
+        + sum(part.size() for part in subject.parts if part.answers()) // _BYTES_PER_STREAMLINE
+    )
+
+
+def _failed(subject: Subject, error: Exception) -> Row:
+    return failure(subject, failure_message(subject.path, error))
 
 
 def attributes_of(store: Location) -> dict[str, Any]:
-    """Empty if they cannot be read: one subject's damaged store must not stop the rest."""
+    """A store's attributes, or none if it is damaged, which must not stop the other subjects."""
     try:
         return read_group(store) or {}
     except (FcscaleError, OSError):

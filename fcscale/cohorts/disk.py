@@ -26,7 +26,7 @@ _PARQUET_VALUE, _CACHED_VALUE = 4, 4
 _UNCOPIED = 512 << 20  # on threads, a smaller store needs no sorted copy
 
 
-class Tables(NamedTuple):
+class TableSizes(NamedTuple):
     """What a study makes of its subjects."""
 
     bundles: int
@@ -81,7 +81,7 @@ def _scratch(batch: Batch, counts: list[int], resources: Resources) -> int:
     return 3 * _LABEL * sum(largest) + _STREAMLINE * sum(copied)
 
 
-def _tables(subjects: list[Subject], tables: Tables) -> int:
+def _tables(subjects: list[Subject], tables: TableSizes) -> int:
     maps = max(tables.maps, *(len(subject.details.maps) for subject in subjects))
     name = sum(len(subject.name.encode()) for subject in subjects) / len(subjects)
     if tables.format == "parquet":
@@ -93,7 +93,7 @@ def _tables(subjects: list[Subject], tables: Tables) -> int:
 
 
 def estimate_disk(
-    batch: Batch, subjects: list[Subject], resources: Resources, tables: Tables | None = None
+    batch: Batch, subjects: list[Subject], resources: Resources, tables: TableSizes | None = None
 ) -> Disk:
     """Without `tables`, for the cohort's folder alone."""
     counts = [sum(_streamlines(part, batch.space) for part in s.parts) for s in subjects]

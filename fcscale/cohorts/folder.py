@@ -4,19 +4,19 @@ from collections.abc import Sequence
 from typing import Any
 
 from fcscale import limits
+from fcscale.atlases.subject import AtlasSubject
 from fcscale.cohorts.batch import Batch, attributes_of, failure
 from fcscale.cohorts.details import Details, read_details, write_details
-from fcscale.cohorts.scheduling import run_all
 from fcscale.cohorts.sessions import with_identifiers
 from fcscale.cohorts.subject import Subject, name_key
-from fcscale.compute.resources import Resources
-from fcscale.compute.session import started
+from fcscale.compute.session import Session
 from fcscale.errors import InputError
 from fcscale.places.location import Location
 from fcscale.progress import log, some
 from fcscale.results import manifest
 from fcscale.results.manifest import DONE, Row
 from fcscale.results.notes import summarised
+from fcscale.results.opening import finished_places, open_cohort
 from fcscale.store import layout
 from fcscale.store.locking import exclusive
 from fcscale.store.reading import LABELLED
@@ -136,7 +136,7 @@ def preview(batch: Batch, subjects: list[Subject], add: bool = False) -> dict[st
 
 
 def run_batch(
-    batch: Batch, subjects: list[Subject], resources: Resources, add: bool = False
+    batch: Batch, subjects: list[Subject], session: Session, add: bool = False
 ) -> dict[str, Any]:
     """Do the subjects that are not yet done. With `add`, the folder's other subjects stay listed."""
     folder = batch.folder
@@ -149,11 +149,10 @@ def run_batch(
         todo = [subject for subject in subjects if rows[subject.name]["status"] != DONE]
         if todo:
             readable = [part for part in todo[0].parts[:1] if part.answers()]
-            with started(resources, readable, folder / manifest.FILE) as engine:
-                write_details(folder, details)
-                manifest.write_manifest(folder, _by_name(kept, rows))
-                results = run_all(engine, batch, todo)
-                rows |= {row["subject"]: row for row in results}
+            engine = session.engine(readable, folder / manifest.FILE)
+            write_details(folder, details)
+            manifest.write_manifest(folder, _by_name(kept, rows))
+            rows |= {row["subject"]: row for row in batch.run_all(engine, todo)}
         else:
             write_details(folder, details)
         table = manifest.with_outlier_flags(_by_name(kept, rows))
@@ -163,3 +162,22 @@ def run_batch(
     _warn([rows[s.name] for s in subjects if s.name in redone or s.absent()])
     unchanged = sum(row["status"] == DONE and row["subject"] not in redone for row in table)
     return manifest.summary(folder, table) | {"unchanged": unchanged}
+
+
+def finished_subjects(folder: Location) -> list[Subject]:
+    """List the finished subjects without opening their stores, so a damaged one fails alone later."""
+    details = read_details(folder)
+    return [
+        Subject(name, (place,), details=details.get(name, Details()))
+        for name, place in finished_places(folder, (layout.CLUSTERS,))
+    ]
+
+
+def finished_members(folder: Location) -> list[AtlasSubject]:
+    members, start = [], 0
+    for subject in open_cohort(folder, (layout.CLUSTERS,)).whole().subjects:
+        stop = start + len(subject.result.array("centroids"))
+        members.append(AtlasSubject(subject.name, subject.result, slice(start, stop)))
+        start = stop
+    limits.whole(f"{folder}: the number of centroids", start, 0, limits.STREAMLINES)
+    return members

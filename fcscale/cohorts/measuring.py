@@ -23,9 +23,9 @@ from fcscale.spaces.transform import Transform
 from fcscale.tractometry import files
 from fcscale.tractometry.inputs import Inputs
 from fcscale.tractometry.measuring import Method
-from fcscale.tractometry.planning import Plan
+from fcscale.tractometry.planning import MeasurePlan
 from fcscale.tractometry.regions.parcellations import RegionSource, regions_among
-from fcscale.tractometry.settings import Settings, check_map_names, checked_maps
+from fcscale.tractometry.settings import ProfileSettings, check_map_names, checked_maps
 
 _REGISTERED_LINES, _REGISTERED_SUBJECTS = 4000, 8
 
@@ -35,7 +35,7 @@ class MeasureOptions:
     """Those that `measure` and `study` share, checked before any work."""
 
     templates: Templates
-    settings: Settings
+    settings: ProfileSettings
     format: str
     region_names: dict[int, str] | None
     template: Location | None  # CerebrA's image, if that gives the regions
@@ -44,7 +44,7 @@ class MeasureOptions:
     def checked(
         cls,
         map: Any,
-        settings: Settings,
+        settings: ProfileSettings,
         regions: PathLike | None,
         region_names: PathLike | None,
         format: str,
@@ -137,7 +137,7 @@ def _warn_of_shared_images(templates: Templates) -> None:
             )
 
 
-def planned(results: list[Result], options: MeasureOptions) -> Plan:
+def planned(results: list[Result], options: MeasureOptions) -> MeasurePlan:
     """`results` have the same subjects: a study's bundles, and perhaps its whole tracts."""
     result, names = results[0], [own.names() for own in results]
     folder = result.cohort_folder()
@@ -163,4 +163,4 @@ def planned(results: list[Result], options: MeasureOptions) -> Plan:
         )
     regions = _region_source(result, subjects, options)
     method = Method(options.settings, centroids, regions, strict=result.is_one_subject)
-    return Plan.checked(result.place, subjects, names, method, options.format)
+    return MeasurePlan.checked(result.place, subjects, names, method, options.format)

@@ -1,8 +1,8 @@
 """`atlas`: the bundles that a cohort's subjects share."""
 
-from fcscale.atlases.building import Plan, build_atlas
+from fcscale.atlases.building import AtlasPlan, build_atlas
 from fcscale.atlases.reference import for_names
-from fcscale.cohorts.finished import finished_members
+from fcscale.cohorts.folder import finished_members
 from fcscale.compute.resources import Resources
 from fcscale.compute.session import started
 from fcscale.errors import InputError
@@ -88,7 +88,7 @@ def atlas(
     chunk_size, folder = checked_chunk_size(chunk_size), Location.of(cohort)
     members = finished_members(folder)
     named = for_names(names, atlas_space, register_to, atlas_transform)
-    plan = Plan.checked(threshold, min_subjects, align, warp, bundles, named, seed, reach)
+    plan = AtlasPlan.checked(threshold, min_subjects, align, warp, bundles, named, seed, reach)
     target = Output(output, force, [folder / manifest.FILE])
     if any(target.place.holds(m.store.place) or m.store.place.holds(target.place) for m in members):
         raise InputError(f"{target.place}: is a subject's store. Choose another output.")

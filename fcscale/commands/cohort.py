@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any, NotRequired, TypedDict, cast
 
-from fcscale.cohorts.batch import Batch
-from fcscale.cohorts.clustering import Clustering
+from fcscale.cohorts.batch import Batch, Clustering
 from fcscale.cohorts.disk import Disk, estimate_disk
 from fcscale.cohorts.folder import check_folder, preview, run_batch
 from fcscale.cohorts.subjects import find_subjects
+from fcscale.compute.session import Session
 from fcscale.ingestion.sources import checked_chunk_size, checked_space
 from fcscale.methods.parameters import Parameters
 from fcscale.methods.running import resources_for
@@ -117,6 +117,7 @@ def cohort(
     check_folder(folder, places)
     subjects = find_subjects(places, folder, moves, match=match, add=add, participants=participants)
     if not dry_run:
-        return cast(CohortResult, run_batch(batch, subjects, resources, add))
+        with Session(resources) as session:
+            return cast(CohortResult, run_batch(batch, subjects, session, add))
     disk = estimate_disk(batch, subjects, resources)
     return cast(CohortResult, preview(batch, subjects, add) | {"disk": disk})

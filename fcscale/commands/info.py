@@ -107,10 +107,11 @@ def info(path: PathLike, *, space: str | None = None) -> TractogramInfo | StoreI
     if looks_like_store(place):
         return cast(StoreInfo, describe_store(place))
     from fcscale.results.manifest import is_cohort, read_manifest, summary
-    from fcscale.results.opening import STUDY_SUBJECTS, is_study_folder
+    from fcscale.results.opening import is_study_folder
+    from fcscale.results.study_folder import StudyFolder
 
     if is_study_folder(place):
-        place = place / STUDY_SUBJECTS
+        place = StudyFolder(place).subjects
     if is_cohort(place):
         return cast(CohortInfo, summary(place, read_manifest(place)))
     return cast(TractogramInfo, describe_tractogram(place, space))

@@ -10,7 +10,7 @@ from fcscale.places.outputs import new_file
 from fcscale.results.direction import CENTROID
 from fcscale.results.opening import open_result
 from fcscale.tractometry import files
-from fcscale.tractometry.settings import DEFAULT_NODES, EQUAL, RESAMPLE, Settings
+from fcscale.tractometry.settings import DEFAULT_NODES, EQUAL, RESAMPLE, ProfileSettings
 from fcscale.tractometry.writing import MeasureResult, advise_on_size, measure_into
 
 
@@ -77,7 +77,7 @@ def measure(
     >>> result["nodes"], result["failed"]
     (20, 0)
     """
-    settings = Settings.checked(nodes, profile, direction, weighting, valid)
+    settings = ProfileSettings.checked(nodes, profile, direction, weighting, valid)
     options = MeasureOptions.checked(map, settings, regions, region_names, format)
     resources = Resources.checked(scheduler, workers, memory_limit, "cpu")
     result, folder = open_result(Location.of(source)), Location.of(output)

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import TypedDict
 
 from fcscale import progress
-from fcscale.cohorts.study_folder import StudyFolder
 from fcscale.commands.atlas import atlas as build_atlas
 from fcscale.compute.resources import Resources
 from fcscale.compute.session import started
@@ -14,16 +13,17 @@ from fcscale.places.outputs import new_file
 from fcscale.progress import log
 from fcscale.reports import population
 from fcscale.reports.background_image import BackgroundImage
+from fcscale.reports.content import PageContent, study_content
 from fcscale.reports.measures import MeasureTables
-from fcscale.reports.rendering import PageContent, rendered
+from fcscale.reports.rendering import rendered
 from fcscale.results import manifest
 from fcscale.results.names import common_names
 from fcscale.results.opening import is_cohort_folder, is_study_folder, open_result
+from fcscale.results.study_folder import StudyFolder
 from fcscale.results.subject import LabelledSubject, members_of
 from fcscale.store import layout
 from fcscale.store.names import name_of_store
 from fcscale.store.reading import Contents
-from fcscale.tractometry import files
 
 
 class ReportResult(TypedDict):
@@ -68,26 +68,6 @@ def _of_cohort(folder: Location, resources: Resources, held: ExitStack) -> PageC
         "The shared bundles were found for this page, with the default options of `fcscale atlas`."
     )
     return replace(content, subjects=members_of(Contents(made)), origin=origin)
-
-
-def _of_study(folder: Location) -> PageContent:
-    study, title = StudyFolder(folder), folder.resolved().name
-    rows = manifest.read_manifest(study.subjects)
-    tables = folder if (folder / files.SUBJECTS).exists() else None
-    if not study.atlas.exists():
-        done, rows = population.opened(study.subjects, rows)
-        if done and done[0].result.kind == layout.SEGMENTATION:
-            common_names([subject.result for subject in done])
-            return PageContent(title, "segmented study", done, rows, tables=tables)
-        return PageContent(
-            title, "study", [], rows, "It has no atlas yet, so there are no bundles to show."
-        )
-    atlas = Contents(study.atlas, layout.ATLAS)
-    subjects, tracts = members_of(atlas), None
-    if study.has_atlas(atlas.attrs.get("recipe", ""), with_tracts=True):
-        tracts = members_of(Contents(study.tract_atlas))
-    rows = population.with_all(rows, subjects)
-    return PageContent(title, "study", subjects, rows, tables=tables, tracts=tracts)
 
 
 def report(
@@ -143,7 +123,11 @@ def report(
             if store.place != place:  # a folder of tables, such as a study's tracts/
                 content = replace(content, title=place.resolved().name, tables=place)
         else:
-            content = _of_cohort(place, resources, held) if is_cohort else _of_study(place)
+            content = (
+                _of_cohort(place, resources, held)
+                if is_cohort
+                else study_content(StudyFolder(place))
+            )
         engine = held.enter_context(started(resources, [place]))
         text = rendered(engine, content, backdrop, measured)
     file.write(text)

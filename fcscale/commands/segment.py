@@ -1,6 +1,7 @@
 """`segment`: a subject's streamlines, named by an atlas."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 from fcscale.atlases.reference import Reference, checked_threshold
@@ -8,6 +9,7 @@ from fcscale.atlases.segmentation import Segmenter
 from fcscale.commands._opening import opened
 from fcscale.commands.cohort import CohortResult
 from fcscale.compute.resources import Resources
+from fcscale.compute.session import Session
 from fcscale.errors import InputError
 from fcscale.ingestion.sources import Source, checked_chunk_size, checked_space
 from fcscale.places.location import Location, PathLike, is_path
@@ -96,14 +98,18 @@ def segment(
     align = bool(align or warp or register_to is not None)
     segmenter = Segmenter(reference, threshold, align, bool(warp), chunk_size)
     if folder := _cohort_folder(source):
-        from fcscale.cohorts.segmenting import segment_cohort
+        from fcscale.cohorts.batch import Batch, Segmenting
+        from fcscale.cohorts.folder import finished_subjects, run_batch
 
         if output is None or weights:
             raise InputError(
                 f"{folder}: is a cohort. Give a folder as the output, and no --weights."
             )
-        done = segment_cohort(folder, Location.of(output), segmenter, moves, resources, force)
-        return cast(CohortResult, done)
+        moves.read()  # a fault in it is the command's, not each subject's
+        subjects = [replace(subject, transform=moves) for subject in finished_subjects(folder)]
+        with Session(resources) as session:
+            batch = Batch(Location.of(output), Segmenting(segmenter), force)
+            return cast(CohortResult, run_batch(batch, subjects, session))
     run = opened(Source.open(source, space, weights, moves), output, force, resources, chunk_size)
     if any(map(run.target.place.holds, reference.inputs())):
         raise InputError(f"{run.target.place}: holds the atlas. Choose another output.")

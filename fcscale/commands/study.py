@@ -1,44 +1,28 @@
 """`study`: from a folder of tractograms to tables, their quality control and a finding."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NotRequired, TypedDict, cast
+from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
-from fcscale.atlases.building import Plan
-from fcscale.atlases.reference import for_names
-from fcscale.cohorts.batch import Batch
-from fcscale.cohorts.clustering import Clustering
-from fcscale.cohorts.details import levels_of
-from fcscale.cohorts.disk import Tables, estimate_disk
-from fcscale.cohorts.fixed_atlas import atlas_batch
-from fcscale.cohorts.folder import preview, run_batch
-from fcscale.cohorts.measuring import MeasureOptions
-from fcscale.cohorts.preflight import check_inputs, everyone_of
-from fcscale.cohorts.segmented.importing import Importing, segmented_batch
-from fcscale.cohorts.segmenting import Segmenting
-from fcscale.cohorts.study_folder import StudyFolder
-from fcscale.cohorts.subject import Subject
+from fcscale.cohorts.disk import estimate_disk
+from fcscale.cohorts.folder import preview
 from fcscale.cohorts.subjects import find_subjects
-from fcscale.commands._study_steps import Steps
-from fcscale.compute.resources import Resources
-from fcscale.errors import FcscaleError, InputError
-from fcscale.ingestion.sources import checked_chunk_size, checked_space
-from fcscale.methods.parameters import Parameters
+from fcscale.compute.session import Session
 from fcscale.places.location import Location, PathLike, is_path
-from fcscale.results.direction import ANATOMICAL, CENTROID
 from fcscale.results.manifest import DONE, FAILED
-from fcscale.results.opening import Result, open_result
-from fcscale.results.selection import checked_selection
-from fcscale.spaces.options import TransformFiles
+from fcscale.results.opening import Result
+from fcscale.results.study_folder import StudyFolder
 from fcscale.store.locking import exclusive
+from fcscale.studies.options import BUNDLES, StudyOptions
+from fcscale.studies.preflight import check_output, check_subjects
+from fcscale.studies.runner import Runner
+from fcscale.studies.steps import Study, StudyOutcome
 from fcscale.tractometry import files
 from fcscale.tractometry.quality.control import QualityResult
-from fcscale.tractometry.settings import DEFAULT_NODES, EQUAL, RESAMPLE, Settings
-from fcscale.tractometry.writing import MeasureResult, advise_on_size
+from fcscale.tractometry.settings import DEFAULT_NODES, EQUAL, RESAMPLE
+from fcscale.tractometry.writing import MeasureResult
 
 if TYPE_CHECKING:
-    from fcscale.commands.stats import StatsResult
-
-BUNDLES = 800
+    from fcscale.reports.findings.writing import StatsResult
 
 
 class StudyResult(TypedDict):
@@ -57,33 +41,6 @@ class StudyResult(TypedDict):
     qc: QualityResult
     redone: list[str]
     stats: NotRequired["StatsResult"]
-
-
-def _refuse_given(why: str, **options: Any) -> None:
-    for name, value in options.items():
-        if value is not None and value is not False:
-            raise InputError(f"--{name.replace('_', '-')} {why}. Leave it out.")
-
-
-def _bundle_count(batch: Batch) -> int:
-    """Of a study that builds no atlas."""
-    job = batch.job
-    return len(
-        job.segmenter.reference.atlas.names
-        if isinstance(job, Segmenting)
-        else cast(Importing, job).names
-    )
-
-
-def _check_model(
-    options: dict[str, Any], subjects: list[Subject], measuring: MeasureOptions
-) -> None:
-    from fcscale.statistics.analysis import check_analysis  # these are slow to import
-    from fcscale.statistics.settings import Settings
-
-    columns = {subject.name: subject.details.columns for subject in subjects}
-    levels = levels_of(subject.details for subject in subjects)
-    check_analysis(Settings.checked(**options), columns, measuring.map_names(subjects), levels)
 
 
 def _outcomes(
@@ -105,24 +62,18 @@ def _outcomes(
     return rows
 
 
-def _summary(
-    folder: StudyFolder,
-    sources: list[Location],
-    done: dict[str, Any],
-    measured: MeasureResult,
-    redone: list[str],
-) -> StudyResult:
-    result = open_result(sources[0])
+def _summary(folder: StudyFolder, outcome: StudyOutcome, redone: list[str]) -> StudyResult:
+    done, (result, *tracts), measured, stats = outcome
     subjects, names = _outcomes(done, result, measured), result.names()
     stores = [
         subject.result.attrs for subject in result.subjects[: None if result.is_cohort else 1]
     ]
     total = sum(own["streamlines"] for own in stores)
-    return StudyResult(
+    summary = StudyResult(
         path=str(folder.place),
         kind="study",
         atlas=None if result.is_cohort else str(folder.atlas),
-        tracts=str(folder.tracts) if sources[1:] else None,
+        tracts=str(folder.tracts.place) if tracts else None,
         tables=measured["files"],
         report=str(folder.report),
         bundles=len(names),
@@ -134,6 +85,7 @@ def _summary(
         qc=measured["qc"],
         redone=redone,
     )
+    return summary if stats is None else summary | {"stats": stats}
 
 
 def study(
@@ -246,107 +198,24 @@ def study(
     >>> result["redone"], fcscale.study("scans", "results", bundles=5)["redone"]
     (['cohort', 'atlas', 'measure', 'report'], [])
     """
-    direction = (ANATOMICAL if segmented else CENTROID) if direction is None else direction
-    settings = Settings.checked(nodes, profile, direction, weighting, valid)
-    measuring = MeasureOptions.checked(map, settings, regions, region_names, format)
-    testing: dict[str, Any] = {"test": test, "reference": reference, "person": person, "seed": seed}
-    testing |= {"correction": correction, "permutations": permutations, "min_count": min_count}
-    testing |= {"min_subjects": min_subjects, "exclude_flagged": exclude_flagged}
-    testing |= {
-        "null": null,
-        "family": family,
-        "pairwise": pairwise,
-        "select": checked_selection(select),
-    }
-    if model is None:
-        _refuse_given("applies only to --model", **testing)
-    testing = {"model": model} | {key: own for key, own in testing.items() if own is not None}
-    resources = Resources.checked(scheduler, workers, memory_limit, device)
-    chunk_size, space = checked_chunk_size(chunk_size), checked_space(space)
-    moves = TransformFiles.checked(transform, convention, invert, moving, fixed)
+    options, folder = StudyOptions.checked(dict(locals())), StudyFolder(Location.of(output))
     given: Any = [inputs] if is_path(inputs) else inputs
-    folder, places = StudyFolder(Location.of(output)), [Location.of(path) for path in given]
-
-    axes: dict[str, Any] = {
-        "atlas_space": atlas_space,
-        "register_to": register_to,
-        "atlas_transform": atlas_transform,
+    places, named = [Location.of(path) for path in given], options.bundles.names
+    others = [participants, region_names, *(named.inputs() if named else ())]
+    check_output(folder, options, places + [Location.of(path) for path in others if path])
+    search: dict[str, Any] = {
+        "match": match,
+        "add": add,
+        "participants": participants,
+        "segmented": segmented,
     }
-    building = {
-        "names": names,
-        "bundles": bundles != BUNDLES or None,
-        "reach": reach,
-        "threshold": threshold,
-    }
-    plan = None
-    if segmented:
-        _refuse_given(
-            "does not apply to --segmented, whose bundles exist", atlas=atlas, **axes, **building
-        )
-    elif atlas is not None:
-        _refuse_given("does not apply to --atlas, which builds no bundles", **building)
-    else:
-        plan = Plan.checked(warp=True, bundles=bundles, names=for_names(names, **axes), reach=reach)
-        job = Clustering(Parameters.checked(threshold=threshold), chunk_size)
-    named = plan and plan.names
-    own_inputs = [participants, region_names, *(named.inputs() if named else ())]
-    protected = places + [Location.of(path) for path in own_inputs if path]
-    folder.check(protected, force, measuring.format, named is not None, regions is not None)
-    subjects = find_subjects(
-        places,
-        folder.subjects,
-        moves,
-        match=match,
-        add=add,
-        results=folder.place,
-        participants=participants,
-        segmented=segmented,
-    )
-    if segmented:
-        batch = segmented_batch(folder.subjects, subjects, add, chunk_size, force, space)
-    elif atlas is not None:
-        batch = atlas_batch(
-            folder.subjects, atlas, chunk_size=chunk_size, force=force, space=space, **axes
-        )
-    else:
-        batch = Batch(folder.subjects, job, force, space, is_study=True)
-
-    everyone = everyone_of(batch, subjects, add)
-    check_inputs(batch, subjects, measuring.templates, add)
-    maps = measuring.check(everyone)
-    if model is not None:
-        from fcscale.commands.stats import FILES
-
-        _check_model(testing, everyone, measuring)
-        folder.check_stats(FILES, force)
-    count = plan.bundles if plan and plan.bundles else _bundle_count(batch)
-    advise_on_size(measuring.format, len(everyone) * count * settings.nodes, len(maps))
+    subjects = find_subjects(places, folder.subjects, options.moves, results=folder.place, **search)
+    batch = options.batch(folder.subjects, subjects)
+    sizes = check_subjects(folder, options, batch, subjects)
     if dry_run:
-        count += len(named.atlas.names) if named else 0
-        tables = Tables(count, settings.nodes, len(maps), measuring.format, plan is not None)
-        disk = estimate_disk(batch, subjects, resources, tables)
+        disk = estimate_disk(batch, subjects, options.resources, sizes)
         return preview(batch, subjects, add) | {"disk": disk}  # type: ignore[return-value]
-
-    compute = {"scheduler": scheduler, "workers": workers, "memory_limit": memory_limit}
-    steps = Steps(folder, subjects, resources, compute, force)
-    sources = (
-        [folder.subjects] if plan is None else [folder.atlas] + [folder.tract_atlas] * bool(named)
-    )
-    folder.claim()
-    with exclusive(folder.report):
-        done = run_batch(batch, subjects, resources, add)
-        if (count := len(done["subjects"]) - done["failed"]) == 0:
-            raise FcscaleError(f"{folder.subjects}: no subject is done, so there is no study.")
-        ran = {"cohort": done["unchanged"] < count}
-        ran["atlas"] = plan is not None and steps.update_atlas(plan, chunk_size)
-        tables_before = folder.table_marks()
-        measured = steps.update_tables(sources, measuring)
-        ran["measure"] = measured["unchanged"] < count - measured["failed"]
-        ran["report"] = steps.update_report()
-        steps.prune_streamlines() if prune else steps.restore_streamlines()
-        if model is not None:
-            findings, ran["stats"] = steps.update_stats(testing)
-        elif folder.table_marks() != tables_before:
-            steps.warn_of_outdated_stats()
-    result = _summary(folder, sources, done, measured, [step for step in ran if ran[step]])
-    return result if model is None else result | {"stats": findings}
+    folder.state.make_dir()
+    with exclusive(folder.report), Session(options.resources) as session:
+        runner = Runner(folder, session, force)
+        return _summary(folder, Study(runner, options, batch, subjects).run(), runner.redone)

@@ -24,6 +24,17 @@ _NAMED = 5  # workers in one message
 MOST_WORKERS = "fcscale-most-workers"
 
 
+def on_workers(
+    client: Client, function: Callable[..., Any], *arguments: Any, **where: Any
+) -> dict[str, Any]:
+    """Call a function on each worker, and leave out one that is lost meanwhile."""
+    answers = client.run(function, *arguments, on_error="return", **where)
+    for answer in answers.values():
+        if isinstance(answer, Exception) and not isinstance(answer, OSError):
+            raise answer
+    return {name: answer for name, answer in answers.items() if not isinstance(answer, OSError)}
+
+
 def has_queue(client: Client) -> bool:
     """Whether a batch system starts the workers, so that they may be long in coming."""
     manager = client.get_metadata("cluster-manager-info", default=None) or {}
@@ -89,7 +100,7 @@ def scheduler_has_fcscale(client: Client) -> None:
 
 
 def workers_have_fcscale(client: Client) -> None:
-    found = client.run(_version_query())
+    found = on_workers(client, _version_query())
     faults = {name: f"has {has}" for name, has in found.items() if has != f"fcscale {__version__}"}
     _refuse(faults, _install())
 
@@ -107,7 +118,7 @@ def _network() -> str | None:
 def share_this_host(client: Client) -> bool:
     """Whether the client can surely connect to the workers, which a firewall may otherwise prevent."""
     own = _network()
-    return own is not None and set(client.run(_network).values()) == {own}
+    return own is not None and set(on_workers(client, _network).values()) == {own}
 
 
 def _unreachable(
@@ -143,7 +154,7 @@ def reachable(client: Client, reads: Sequence[Location], writes: Location | None
         if probe:
             probe.parent.make_dir()
             probe.write(b"")
-        found = client.run(_unreachable, reads, probe, writes)
+        found = on_workers(client, _unreachable, reads, probe, writes)
     finally:
         if probe:
             probe.remove()

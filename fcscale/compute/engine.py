@@ -6,6 +6,7 @@ always comes before its modules: a thread that imported one first would meet the
 
 from __future__ import annotations
 
+import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -63,6 +64,7 @@ class Engine:
     scheduler: str = "threads"
     pool: ThreadPoolExecutor | None = None  # with none, tasks run in the calling thread
     spare_threads: int = 0  # that it may add to its workers for a while
+    stopped: threading.Event | None = None  # once it is set, the job ends with its running tasks
 
     @property
     def is_distributed(self) -> bool:
@@ -112,7 +114,7 @@ class Engine:
         return self.task("shared", partial(_same, value))
 
     def run(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
-        """On threads the earlier tasks start first, so put the longest there."""
+        """Compute tasks, and return their results."""
         import dask
         import dask.local
         import dask.threaded
@@ -120,10 +122,7 @@ class Engine:
         graph: dict[Any, Any] = {}
         for task in tasks:
             graph.update(task.__dask_graph__())
-        ranks, done = {key: rank for rank, key in enumerate(graph)}, 0
-
-        def in_order(_: Any, state: dict[str, Any]) -> None:
-            state.get("ready", []).sort(key=lambda key: -ranks.get(key, 0))  # it is a stack
+        done = 0
 
         def count(*_: Any) -> None:
             nonlocal done
@@ -133,7 +132,7 @@ class Engine:
         self._advance(stage, 0, len(graph))
         get = partial(dask.threaded.get, pool=self.pool) if self.pool else dask.local.get_sync
         keys = [task.key for task in tasks]
-        return list(get(graph, keys, callbacks=[(None, in_order, None, count, None)]))
+        return list(get(graph, keys, callbacks=[(None, None, None, count, None)]))
 
     def repeat(self, stage: str, function: Callable[[], Any], times: int) -> list[Any]:
         """Call a function so many times on this process's threads, with no graph."""
@@ -148,15 +147,22 @@ class Engine:
         return results
 
     def _advance(self, stage: str, done: int, total: int) -> None:
+        if self.stopped and self.stopped.is_set():
+            raise KeyboardInterrupt
         progress.advance(stage, done, total)
 
     def persisted(self, tasks: Sequence[Delayed]) -> list[Delayed]:
         """Tasks that workers start now, with their annotations, which a dataframe's graph drops."""
         return list(tasks)
 
-    def attempt(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
-        """Like `run`; but a task that keeps killing its worker gives an exception as its result."""
-        return self.run(stage, tasks)
+    def run_whole(
+        self, stage: str, job: Callable[[Engine, Any], Any], items: Sequence[Any]
+    ) -> list[Any]:
+        """Run a whole job in one task for each item. One that keeps killing its worker gives an exception."""
+        return self.map(stage, partial(job, self.within_task()), items) if items else []
+
+    def on_cpus(self) -> Engine:
+        return replace(self, backend=Cpu(), device="cpu")
 
     def within_task(self) -> Engine:
         """An engine for a whole job inside one task of this one."""

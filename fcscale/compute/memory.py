@@ -1,20 +1,14 @@
 """Enforce `--memory-limit` on threads, and warn early of a job that will not fit."""
 
-from __future__ import annotations
-
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
 
 from fcscale.compute.engine import Engine
 from fcscale.errors import FcscaleError
 from fcscale.progress import log
-
-if TYPE_CHECKING:
-    from dask.delayed import Delayed
 
 _SAMPLE_SECONDS = 0.02
 # FFClust's peak follows its clusters, and those the streamlines. This is a fit to real brains of
@@ -77,10 +71,6 @@ class BoundedEngine(Engine):
     def _advance(self, stage: str, done: int, total: int) -> None:
         self.monitor.check(stage)
         super()._advance(stage, done, total)
-
-    def attempt(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
-        """Each of these tasks is a whole job, which checks for itself."""
-        return Engine(self.workers, self.memory, pool=self.pool).run(stage, tasks)
 
     def within_task(self) -> Engine:
         return replace(self, workers=1, pool=None)

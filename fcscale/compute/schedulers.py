@@ -17,7 +17,6 @@ import dask
 from dask.delayed import Delayed
 from distributed import Client, KilledWorker, LocalCluster
 
-from fcscale import progress
 from fcscale.compute import allocator, checks, devices
 from fcscale.compute.engine import GPU, Engine, partition_bytes_in
 from fcscale.compute.resources import LOCAL, THREADS, Resources
@@ -136,6 +135,10 @@ def _without_last(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments[:-1])
 
 
+def _whole(engine: Engine, item: Any, job: Callable[[Engine, Any], Any]) -> Any:
+    return job(engine, item)
+
+
 @dataclass
 class DistributedEngine(Engine):
     client: Any = None
@@ -181,7 +184,12 @@ class DistributedEngine(Engine):
     def persisted(self, tasks: Sequence[Delayed]) -> list[Delayed]:
         return self.client.persist(list(tasks), optimize_graph=False) if tasks else []
 
-    def attempt(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
+    def run_whole(
+        self, stage: str, job: Callable[[Engine, Any], Any], items: Sequence[Any]
+    ) -> list[Any]:
+        tasks = self.each(
+            stage, partial(_whole, self.within_task()), items, self.shared(job), gpu=True
+        )
         with self._submitted(tasks) as futures:
             self._watch(stage, futures, to_the_end=True)
             return [_failure(stage, f) if f.status == "error" else f.result() for f in futures]
@@ -203,7 +211,7 @@ class DistributedEngine(Engine):
         while True:
             states = [future.status for future in futures]
             ended = states.count("finished") + states.count("error")
-            progress.advance(stage, ended, len(states))
+            self._advance(stage, ended, len(states))
             if ended == len(states) or ("error" in states and not to_the_end):
                 return
             if "cancelled" in states or self.client.status != "running":
@@ -258,7 +266,7 @@ def engine_on(
     marked = [name for name, worker in workers.items() if worker["resources"].get(GPU, 0) >= 1]
     if resources.device == "cpu" or (own and not marked):
         return engine
-    found = client.run(devices.worker_memory, workers=marked) if marked else {}
+    found = checks.on_workers(client, devices.worker_memory, workers=marked) if marked else {}
     reasons = [f"on worker {name}, {why}" for name, why in found.items() if isinstance(why, str)]
     if reasons or not marked:
         unmarked = f'no worker is marked as having a device (start it with --resources "{GPU}=1")'

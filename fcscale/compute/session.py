@@ -1,7 +1,7 @@
 """From the user's options to a running engine."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from fcscale.compute import allocator, devices
 from fcscale.compute.engine import Engine, thread_pool
@@ -47,3 +47,16 @@ def started(
         engine = schedulers.engine_on(client, resources, reads, writes)
         with allocator.kept_by_workers(client, engine.memory):
             yield engine
+
+
+class Session(ExitStack):
+    """One engine for a whole command, which starts when the first step needs it."""
+
+    def __init__(self, resources: Resources) -> None:
+        super().__init__()
+        self._resources, self._engine = resources, list[Engine]()
+
+    def engine(self, reads: Sequence[Location] = (), writes: Location | None = None) -> Engine:
+        if not self._engine:
+            self._engine.append(self.enter_context(started(self._resources, reads, writes)))
+        return self._engine[0]

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import shutil
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO, ClassVar, NamedTuple
@@ -131,6 +132,16 @@ class Location:
 
     def sibling(self, name: str) -> "Location":
         return self.parent / name
+
+    def move_to(self, target: "Location") -> None:
+        """Give a file another name. Without a rename, as in an object store, it is copied."""
+        with self.open() as source, target.writing() as copy:
+            shutil.copyfileobj(source, copy)
+        self.remove()
+
+    def remove_if_empty(self) -> None:
+        if self.is_dir() and not self.names():
+            self.remove()
 
     def exists(self) -> bool:
         return self.status().kind not in (MISSING, HIDDEN)

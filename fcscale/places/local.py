@@ -104,6 +104,9 @@ class LocalPath(Location):
                 yield file
             staged.move_to(self.address)
 
+    def move_to(self, target: Location) -> None:
+        os.replace(self.address, target.address)
+
     def sweep(self) -> None:
         for file in Path(self.address).rglob(f"{temporary.PREFIX}*{temporary.SUFFIX}"):
             file.unlink(missing_ok=True)

@@ -1,6 +1,5 @@
 """Rendering a result as the text of its page."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from fcscale.reports import by_subject, overlay, population, scene, size_budget
 from fcscale.reports.background_image import BackgroundImage
 from fcscale.reports.bundle_sets import BundleSet
 from fcscale.reports.charts import histogram
+from fcscale.reports.content import PageContent
 from fcscale.reports.measures import MeasureTables
 from fcscale.reports.methods_text import methods
 from fcscale.reports.packing import clipped, packed_lines
@@ -23,9 +23,9 @@ from fcscale.reports.templates import templates
 from fcscale.results import manifest
 from fcscale.results.direction import reversed_where
 from fcscale.results.names import bundle_ids
+from fcscale.results.study_folder import TRACTS
 from fcscale.results.subject import LabelledSubject
 from fcscale.store import layout
-from fcscale.tractometry import files
 
 _CHARTS = {
     scene.SUBJECTS: ("Subjects that share a bundle", "whole"),
@@ -39,19 +39,6 @@ _SOURCES_SHOWN = 20
 _WARNINGS_SHOWN = 50
 _CASES_SHOWN = 24
 _TRACTS_SHARE = 4  # of the streamlines that are drawn, one in so many is of a whole tract
-
-
-@dataclass(frozen=True)
-class PageContent:
-    """The subjects, tables and title that a page presents."""
-
-    title: str
-    kind: str
-    subjects: list[LabelledSubject]  # that have the same bundles
-    rows: list[manifest.Row] | None = None  # of the table of subjects, unless there is one store
-    origin: str | None = None  # a sentence on where the bundles are from
-    tables: Location | None = None  # a folder that holds its measures, unless they are outdated
-    tracts: list[LabelledSubject] | None = None  # the same subjects, in a study's whole tracts
 
 
 class _Page:
@@ -189,7 +176,7 @@ class _Page:
         bundles = BundleSet(self.content.subjects, measured)
         if not self.content.tracts:
             return [bundles]
-        tracts = measured and MeasureTables.open(measured.folder / files.TRACTS)
+        tracts = measured and MeasureTables.open(measured.folder / TRACTS)
         if measured and tracts and tracts.maps != measured.maps:
             raise measured.of_another(f"{tracts.folder} has other maps")
         return [BundleSet(self.content.tracts, tracts, len(bundles.names)), bundles]

@@ -8,13 +8,12 @@ from fcscale.places.location import Location
 from fcscale.progress import log, some
 from fcscale.results import manifest
 from fcscale.results.names import bundle_names, common_names
+from fcscale.results.study_folder import StudyFolder
 from fcscale.results.subject import LabelledSubject, members_of
 from fcscale.store import layout
 from fcscale.store.metadata import read_group
 from fcscale.store.names import STORE_ENDING, name_of_store, store_name
 from fcscale.store.reading import LABELLED, WITH_CENTROIDS, Contents, looks_like_store
-
-STUDY_SUBJECTS, STUDY_ATLAS = "subjects", "atlas.zarr"  # the parts of a study's folder
 
 
 def is_cohort_folder(place: Location) -> bool:
@@ -27,7 +26,7 @@ def is_cohort_folder(place: Location) -> bool:
 
 
 def is_study_folder(place: Location) -> bool:
-    return manifest.is_cohort(place / STUDY_SUBJECTS)
+    return manifest.is_cohort(StudyFolder(place).subjects)
 
 
 def _stores_in(folder: Location, kinds: tuple[str, ...], known: set[str]) -> list[str]:
@@ -146,10 +145,10 @@ def open_result(place: Location) -> Result:
     """Open a store, atlas or cohort. A study's folder, or its `tracts/`, opens as its bundles."""
     if not manifest.is_cohort(place) and not looks_like_store(place) and place.is_dir():
         has_tables = is_study_folder(place) or (place / "subjects.csv").exists()
-        if has_tables and (place / STUDY_ATLAS).exists():
-            place = place / STUDY_ATLAS
+        if has_tables and StudyFolder(place).atlas.exists():
+            place = StudyFolder(place).atlas
         elif is_study_folder(place):
-            place = place / STUDY_SUBJECTS
+            place = StudyFolder(place).subjects
     if is_cohort_folder(place):
         return open_cohort(place)
     store = Contents(place, *WITH_CENTROIDS)

@@ -42,6 +42,13 @@ class LabelledSubject:
     def labels(self) -> Array:
         return self._array("labels") if self.member else self.result.column("labels")
 
+    @property
+    def streamline_count(self) -> int:
+        """How many streamlines it has; in an atlas, whose attributes do not say, the average subject's."""
+        return self.result.attrs["streamlines"] // len(
+            self.result.attrs["subjects"] if self.member else [self]
+        )
+
     def labels_of(self, store: Contents) -> Array:
         """The labels, checked to be one for each streamline of its `store`."""
         if len(labels := self.labels()) != len(store.rows):

@@ -19,6 +19,7 @@ from fcscale.formats.tables.delimited import read_rows
 from fcscale.formats.tables.text import decode
 from fcscale.places.location import Location
 from fcscale.progress import some
+from fcscale.results.study_folder import TRACTS
 from fcscale.statistics.measurements import SESSION, ScanKey
 from fcscale.statistics.persons import SUBJECT
 from fcscale.statistics.settings import Settings
@@ -129,7 +130,7 @@ class Covariates:
 
 def read_flags(folder: Location) -> dict[str, str] | None:
     """The flags of each flagged subject, or None if there was no quality control."""
-    folders = [folder, folder.parent] if folder.name == files.TRACTS else [folder]
+    folders = [folder, folder.parent] if folder.name == TRACTS else [folder]
     file = next((place / files.QC for place in folders if (place / files.QC).exists()), None)
     if file is None or "flags" not in (text := decode(file, file.read_small())).partition("\n")[0]:
         return None  # a table of that name may be the user's own

@@ -133,6 +133,13 @@ class Array:
     def _row_bytes(self) -> int:
         return math.prod(self.shape[1:]) * np.dtype(self.dtype).itemsize
 
+    def is_whole(self) -> bool:
+        """Whether every chunk is there, and of its size. Another tool's are checked as they are read."""
+        chunks, size = [self._file(index) for index in self.chunks], self.chunk * self._row_bytes
+        if self.place.is_url:  # one listing, in place of a request for each
+            return not self.plain or {file.name for file in chunks} <= set(self.place.names())
+        return not self.plain or all(file.size() == size for file in chunks)
+
     def write_chunk(self, index: int, values: np.ndarray) -> None:
         data = np.ascontiguousarray(values, self.dtype)
         self._file(index).write(data.data, bytes((self.chunk - len(data)) * self._row_bytes))

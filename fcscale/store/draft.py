@@ -90,6 +90,8 @@ class Output:
         # Listing comes first, so that one who may not list is refused before anything is written.
         if not place.names() and (place.is_dir() or not place.exists()):
             return
+        if self._replaces and layout.has_only_arrays(place):
+            return
         attributes = read_group(place) or {}
         if not layout.is_store(attributes):
             raise InputError(
@@ -138,7 +140,11 @@ class Draft:
                 stale = re.fullmatch(re.escape(final.name) + r"\.partial-[0-9a-f]{16}", name)
                 if stale and name != self.place.name:
                     final.sibling(name).remove()
-        earlier = read_group(self.place) or {}
+        earlier = (
+            {}
+            if layout.has_only_arrays(self.place) and final.is_url
+            else read_group(self.place) or {}
+        )
         resumes = earlier.get("job") == job and not earlier.get("complete") and not output.force
         write_group(self.place, self._head | {"complete": False})
         if not resumes:

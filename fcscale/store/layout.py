@@ -8,7 +8,7 @@ import numpy as np
 
 from fcscale.places.location import Location
 from fcscale.store.arrays import Array
-from fcscale.store.metadata import damaged, write_group
+from fcscale.store.metadata import METADATA, damaged, write_group
 
 # A store has the second version only if it holds a field, which a reader of the first would ignore.
 FORMAT_VERSION, FORMAT_WITH_FIELDS = 1, 2
@@ -86,6 +86,12 @@ def open_field(root: Location, digest: str) -> Array:
     if not isinstance(digest, str) or not digest.isalnum():
         raise damaged(root, "a displacement field has no proper name")
     return Array.open(root / FIELDS / digest, "float32", (3,))
+
+
+def has_only_arrays(place: Location) -> bool:
+    """Whether a folder holds a result's arrays and nothing else, as a store that lost its metadata does."""
+    names = {name for name in place.names() if name != METADATA and not name.startswith(".")}
+    return {"centroids", "sizes"} <= names <= {*_ARRAYS, SUBJECTS, FIELDS}
 
 
 def is_store(attributes: dict[str, Any]) -> bool:

@@ -116,11 +116,12 @@ class Contents:
         return centroids
 
     def subject_store(self, subject: dict[str, Any]) -> "Contents":
-        """The store that an atlas's subject came from: where it was, or as near to the atlas."""
+        """The store that an atlas's subject came from: as near to the atlas, or else where it was."""
         place = Location.of(subject["store"])
-        if subject["relative"] and not (place / METADATA).exists():
-            moved = self.place.resolved().joined(subject["relative"])
-            place = moved if (moved / METADATA).exists() else place
+        moved = self.place.resolved().joined(subject["relative"]) if subject["relative"] else place
+        if moved != place and (moved / METADATA).exists():
+            is_same = (read_group(moved) or {}).get("job") == subject["job"]
+            place = moved if is_same or not (place / METADATA).exists() else place
         store = Contents(place, layout.CLUSTERS)
         if store.attrs["job"] != subject["job"]:
             raise InputError(

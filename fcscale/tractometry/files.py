@@ -1,7 +1,7 @@
 """The files of a folder of tables, and which of those that are there fcscale wrote."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 
 from fcscale.places.location import Location
 
@@ -12,7 +12,6 @@ QC, TRUNCATED, NODE_POSITIONS = "qc.csv", "truncated.csv", "node_positions.csv"
 CONNECTIONS, BUNDLE_REGIONS = "connections.csv", "bundle_regions.csv"
 CONNECTOME_REGIONS = "connectome_regions.csv"
 CONNECTOMES, QC_PICTURES = "connectomes", "qc_pictures"  # folders
-TRACTS = "tracts"  # a study's second folder of tables
 
 # The columns that each of the smaller tables starts with.
 HEADERS = {
@@ -52,29 +51,40 @@ def is_foreign(file: Location) -> bool:
     return file.is_dir() or file.read_part(0, len(start)) != start
 
 
-def _written_before(folder: Location) -> Iterator[Location]:
-    if (folder / CONNECTOME_REGIONS).exists() and not is_foreign(folder / CONNECTOME_REGIONS):
-        names = (folder / CONNECTOMES).names()
-        yield from (folder / CONNECTOMES / name for name in names if name.endswith(".csv"))
-    names = (folder / QC_PICTURES).names()
-    yield from (folder / QC_PICTURES / name for name in names if _PICTURE.fullmatch(name))
-    tables = (folder / name for name in all_table_names())
-    yield from (file for file in tables if file.exists() and not is_foreign(file))
+def written_before(folder: Location) -> list[str]:
+    """The paths, within a folder, of the files there that have the names of tables or their pictures."""
+    names = [name for name in all_table_names() if (folder / name).exists()]
+    names += [
+        f"{CONNECTOMES}/{name}" for name in (folder / CONNECTOMES).names() if name.endswith(".csv")
+    ]
+    return names + [
+        f"{QC_PICTURES}/{n}" for n in (folder / QC_PICTURES).names() if _PICTURE.fullmatch(n)
+    ]
+
+
+def _own(folder: Location) -> list[Location]:
+    """Those of `written_before` that an earlier `measure` seems to have written."""
+    has_connectomes = (folder / CONNECTOME_REGIONS).exists() and not is_foreign(
+        folder / CONNECTOME_REGIONS
+    )
+    names = [
+        n for n in written_before(folder) if has_connectomes or not n.startswith(f"{CONNECTOMES}/")
+    ]
+    return [file for file in map(folder.joined, names) if not is_foreign(file)]
 
 
 def replaced(folder: Location, format: str, with_regions: bool) -> list[Location]:
     """The files that a run writes, or removes as those of an earlier run."""
     names = table_names(format, with_regions) + [CONNECTOME_REGIONS] * with_regions
     theirs = [folder / CONNECTOMES / name for name in (folder / CONNECTOMES).names()[:1]]
-    return [folder / name for name in names] + theirs * with_regions + list(_written_before(folder))
+    return [folder / name for name in names] + theirs * with_regions + _own(folder)
 
 
 def remove_outdated(folder: Location, written: Collection[Location]) -> None:
-    """What an earlier run left would pass for part of this one."""
+    """Remove what an earlier run left, which would pass for part of this one."""
     kept = {file.address for file in written}
-    for file in list(_written_before(folder)):
+    for file in _own(folder):
         if file.address not in kept:
             file.remove()
-    for inner in (folder / CONNECTOMES, folder / QC_PICTURES):
-        if inner.is_dir() and not inner.names():
-            inner.remove()
+    for inner in (CONNECTOMES, QC_PICTURES):
+        (folder / inner).remove_if_empty()

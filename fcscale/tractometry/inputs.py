@@ -24,6 +24,10 @@ class Inputs:
     problem: str | None = None  # why its store cannot be opened; it then has no `subjects`
     links: Sequence[Location] = ()  # its files as the user gave them: a store keeps no signature
 
+    @property
+    def streamlines(self) -> int:
+        return sum(subject.streamline_count for subject in self.subjects[:1])
+
     def with_links(self, links: Sequence[Location]) -> "Inputs":
         maps = {
             name: as_given(image, links) if isinstance(image, Location) else image

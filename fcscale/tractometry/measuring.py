@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fcscale.compute.engine import Engine
-from fcscale.compute.failures import failure_message
+from fcscale.compute.subjects import failure_message
 from fcscale.errors import InputError
 from fcscale.kernels.tractometry import occupancy
 from fcscale.places.location import Location
@@ -28,7 +28,7 @@ from fcscale.tractometry.quality.evidence import Evidence
 from fcscale.tractometry.regions.connections import Connections, EndRegions
 from fcscale.tractometry.regions.parcellations import RegionSource
 from fcscale.tractometry.sampling import Sample
-from fcscale.tractometry.settings import DENSITY, Settings
+from fcscale.tractometry.settings import DENSITY, ProfileSettings
 from fcscale.tractometry.sums import Labelling, MapMeasures, Pass, Share, Totals
 
 _BYTES_PER_NODE = 24  # of a map: its two sums, and two copies of their quotient
@@ -41,7 +41,7 @@ _MOST_SHARES = 8  # each reads the whole source, which by then is half of its wo
 class Method(NamedTuple):
     """What is the same for every subject."""
 
-    settings: Settings
+    settings: ProfileSettings
     centroids: list[CommonCentroids]  # of each set of bundles
     regions: RegionSource | None
     strict: bool  # a fault of one image is the run's, and is raised
@@ -90,7 +90,7 @@ def _labelling(
 
 
 def _share_count(
-    engine: Engine, originals: Originals, counts: np.ndarray, settings: Settings
+    engine: Engine, originals: Originals, counts: np.ndarray, settings: ProfileSettings
 ) -> int:
     """One for each worker, unless each would download the source; and enough to fit in memory."""
     is_remote = any(file.is_url for file in originals.files())
@@ -113,7 +113,7 @@ def _dealt(counts: np.ndarray, shares: int) -> list[np.ndarray]:
 
 
 def _groups(
-    engine: Engine, names: list[str], counts: np.ndarray, settings: Settings
+    engine: Engine, names: list[str], counts: np.ndarray, settings: ProfileSettings
 ) -> list[list[str]]:
     """The maps of each pass, for a share of these counts. There is always one, for the shapes."""
     per_node = _BYTES_PER_NODE * len(counts)

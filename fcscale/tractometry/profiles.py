@@ -16,17 +16,17 @@ from fcscale.kernels.tractometry.paths import (
     nearest_nodes,
 )
 from fcscale.kernels.tractometry.voxel_means import VoxelMeans
-from fcscale.tractometry.settings import DENSITY, NEAREST, Settings
+from fcscale.tractometry.settings import DENSITY, NEAREST, ProfileSettings
 
 _ORIENTING_POINTS = 12  # as in DIPY's orient_by_streamline, so that a doubtful one turns alike
 
 
-def cores_of(centroids: np.ndarray, settings: Settings) -> np.ndarray:
+def cores_of(centroids: np.ndarray, settings: ProfileSettings) -> np.ndarray:
     """What the rule compares streamlines with."""
     return resampled(centroids, settings.nodes if settings.rule == NEAREST else _ORIENTING_POINTS)
 
 
-def node_positions(centroids: np.ndarray, settings: Settings) -> np.ndarray:
+def node_positions(centroids: np.ndarray, settings: ProfileSettings) -> np.ndarray:
     """(bundles, nodes, 3), of finite (bundles, 21, 3) centroids."""
     if settings.rule == NEAREST:
         return resampled(centroids, settings.nodes)
@@ -86,7 +86,7 @@ class Samples(NamedTuple):
 class EqualProfiles:
     """Every streamline counts by its weight."""
 
-    def __init__(self, bundles: int, settings: Settings) -> None:
+    def __init__(self, bundles: int, settings: ProfileSettings) -> None:
         self._sums, self._rule = np.zeros((bundles, 2, settings.nodes)), settings.rule
 
     def add(self, samples: Samples, members: Membership) -> None:
@@ -107,7 +107,7 @@ class EqualProfiles:
 class DensityProfiles:
     """Every voxel counts once, however many streamlines tractography happened to put through it."""
 
-    def __init__(self, bundles: int, settings: Settings) -> None:
+    def __init__(self, bundles: int, settings: ProfileSettings) -> None:
         self._means, self._bundles, self._settings = VoxelMeans(), bundles, settings
 
     def add(self, samples: Samples, members: Membership) -> None:
@@ -127,5 +127,5 @@ class DensityProfiles:
         return self._means.averages(self._bundles, self._settings.nodes)
 
 
-def new_profiles(bundles: int, settings: Settings) -> EqualProfiles | DensityProfiles:
+def new_profiles(bundles: int, settings: ProfileSettings) -> EqualProfiles | DensityProfiles:
     return (DensityProfiles if settings.weighting == DENSITY else EqualProfiles)(bundles, settings)

@@ -52,7 +52,7 @@ def _valid_ranges(given: Any) -> dict[str, Range]:
 
 
 @dataclass(frozen=True)
-class Settings:
+class ProfileSettings:
     """All options that decide the numbers of a subject."""
 
     nodes: int = DEFAULT_NODES
@@ -64,7 +64,7 @@ class Settings:
     @classmethod
     def checked(
         cls, nodes: int, rule: str, direction: str, weighting: str, valid: Any
-    ) -> "Settings":
+    ) -> "ProfileSettings":
         return cls(
             limits.whole("--nodes", nodes, 2, limits.NODES),
             limits.choice("--profile", rule, (RESAMPLE, NEAREST)),

@@ -23,7 +23,7 @@ from fcscale.tractometry.maps import ArrayMap, Coverage, ImageMap, Map, coverage
 from fcscale.tractometry.profiles import Membership, Resampled, Samples, cores_of, new_profiles
 from fcscale.tractometry.regions.connections import ConnectionCounter, Connections, EndRegions
 from fcscale.tractometry.sampling import Sample, Sampler
-from fcscale.tractometry.settings import NEAREST, Settings
+from fcscale.tractometry.settings import NEAREST, ProfileSettings
 
 _NODES_AT_A_TIME = 1 << 18
 
@@ -61,7 +61,7 @@ class _Sums:
     """Of some bundles of one set. See `kernels.tractometry.averaging`."""
 
     def __init__(
-        self, labelling: Labelling, own: np.ndarray, maps: int, settings: Settings
+        self, labelling: Labelling, own: np.ndarray, maps: int, settings: ProfileSettings
     ) -> None:
         self._labelling, self._own, self._settings = labelling, own, settings
         self.labels = Cursor(labelling.labels, 0, len(labelling.labels))
@@ -131,7 +131,7 @@ def _coverage(
 class Pass:
     originals: Originals
     labellings: list[Labelling]
-    settings: Settings
+    settings: ProfileSettings
     maps: list[Map]
     regions: EndRegions | None
     is_first: bool  # a later pass, for further maps, leaves out all else

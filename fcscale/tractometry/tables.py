@@ -3,7 +3,7 @@
 import csv
 import io
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from typing import BinaryIO
 
@@ -19,8 +19,9 @@ from fcscale.tractometry import files
 from fcscale.tractometry.inputs import Inputs
 from fcscale.tractometry.measuring import BundleMeasures
 from fcscale.tractometry.profiles import node_positions
-from fcscale.tractometry.settings import BUNDLE_COLUMNS, NODE_COLUMNS, Settings
+from fcscale.tractometry.settings import BUNDLE_COLUMNS, NODE_COLUMNS, ProfileSettings
 
+SUBJECT_ID = NODE_COLUMNS[0]
 _CELLS_AT_A_TIME = 1 << 17
 
 
@@ -102,20 +103,29 @@ class CsvTables:
         self._nodes.flush()
 
 
-def write_subjects(file: Location, subjects: list[Inputs]) -> None:
-    key = NODE_COLUMNS[0]
-    headings = list(dict.fromkeys(heading for subject in subjects for heading in subject.columns))
-    header = [f"{heading}_given" if heading == key else heading for heading in headings]
-    rows = (
-        [subject.name, *(subject.columns.get(heading, "") for heading in headings)]
-        for subject in subjects
+def subject_rows(columns: Mapping[str, Mapping[str, str]]) -> dict[str, dict[str, str]]:
+    """The rows of `subjects.csv` by subjectID, from each subject's cells. All get the same headings."""
+    headings = dict.fromkeys(heading for cells in columns.values() for heading in cells)
+    written = {
+        heading: f"{heading}_given" if heading == SUBJECT_ID else heading for heading in headings
+    }
+    return {
+        name: {written[h]: cells.get(h, "") for h in headings} for name, cells in columns.items()
+    }
+
+
+def write_subjects(folder: Location, subjects: list[Inputs]) -> None:
+    rows = subject_rows({subject.name: subject.columns for subject in subjects})
+    header = [SUBJECT_ID, *next(iter(rows.values()))]
+    write_csv(
+        folder / files.SUBJECTS, header, ([name, *cells.values()] for name, cells in rows.items())
     )
-    write_csv(file, [key, *header], rows)
-    _write_levels(file.parent / files.SUBJECT_LEVELS, subjects)
+    write_levels(folder, subjects)
 
 
-def _write_levels(file: Location, subjects: list[Inputs]) -> None:
-    """Add the coded columns' `Levels` to the table's BIDS sidecar, and keep all that it has."""
+def write_levels(folder: Location, subjects: list[Inputs]) -> None:
+    """Add the coded columns' `Levels` to the BIDS sidecar of `subjects.csv`, and keep all that it has."""
+    file = folder / files.SUBJECT_LEVELS
     if not any(subject.levels for subject in subjects):
         return
     try:
@@ -130,7 +140,7 @@ def _write_levels(file: Location, subjects: list[Inputs]) -> None:
 
 
 def write_node_positions(
-    stream: BinaryIO, layout: Layout, centroids: np.ndarray, settings: Settings
+    stream: BinaryIO, layout: Layout, centroids: np.ndarray, settings: ProfileSettings
 ) -> None:
     """A bundle that no subject has may have no centroid, and then has empty cells."""
     stream.write(encoded_cells(*files.HEADERS[files.NODE_POSITIONS]) + b"\r\n")

@@ -10,9 +10,9 @@ from brains import apart, bent, name_of, two_sided, write_atlas
 from support import SHARED, arrays, needs_shared, read_lines, write_tck
 
 import fcscale
-from fcscale.atlases.building import Plan, build_atlas
+from fcscale.atlases.building import AtlasPlan, build_atlas
 from fcscale.atlases.reference import Reference, for_names
-from fcscale.cohorts.finished import finished_members
+from fcscale.cohorts.folder import finished_members
 from fcscale.compute.engine import Engine
 from fcscale.places.location import Location
 from fcscale.spaces.stored import alignment_of, subject_transform, to_hcp1065, to_named
@@ -24,7 +24,7 @@ KINDS = len(np.unique(SUBJECTS[0][1]))
 
 
 def with_tracts(cohort, folder, names, **options):
-    plan, cohort = Plan.checked(names=for_names(names, None), **options), Location.of(cohort)
+    plan, cohort = AtlasPlan.checked(names=for_names(names, None), **options), Location.of(cohort)
     atlas, tracts = (Output(folder / name, False) for name in ("atlas.zarr", "tracts.zarr"))
     build_atlas(Engine(1, 1 << 32), cohort, finished_members(cohort), atlas, plan, None, tracts)
     return atlas.result(), tracts.result()

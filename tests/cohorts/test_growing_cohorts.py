@@ -5,14 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from support import arrays, bundles, refused, run, run_json, write_tck
+from support import arrays, bundles, refused, run, run_batch, run_json, write_tck
 
 import fcscale
 from fcscale.cohorts import batch
 from fcscale.cohorts.batch import Batch, SubjectJob, attributes_of
 from fcscale.cohorts.details import headings, read_details
-from fcscale.cohorts.finished import finished_subjects
-from fcscale.cohorts.folder import run_batch
+from fcscale.cohorts.folder import finished_subjects
 from fcscale.compute.resources import Resources
 from fcscale.errors import InputError
 from fcscale.ingestion.resampling import ingest_into

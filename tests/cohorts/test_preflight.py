@@ -4,15 +4,12 @@ import threading
 
 import numpy as np
 import pytest
-from support import assert_same_store, bundles, run, write_tck
+from support import assert_same_store, bundles, run, run_batch, write_tck
 
 import fcscale
-from fcscale.cohorts.batch import Batch
-from fcscale.cohorts.clustering import Clustering
+from fcscale.cohorts.batch import Batch, Clustering
 from fcscale.cohorts.fixed_atlas import atlas_batch
-from fcscale.cohorts.folder import run_batch
 from fcscale.cohorts.preflight import check_inputs
-from fcscale.cohorts.scheduling import run_all
 from fcscale.cohorts.subjects import find_subjects
 from fcscale.cohorts.templates import Templates
 from fcscale.compute.resources import Resources
@@ -129,9 +126,10 @@ def test_the_largest_start_first_and_the_last_gets_every_worker(tmp_path, monkey
         return engine.map("sum", np.sum, [[1, 2], [3]])
 
     monkeypatch.setattr(Batch, "run", record)
+    monkeypatch.setattr("fcscale.compute.subjects._STREAMLINES_PER_THREAD", 1)
     batch = clustering(tmp_path / "out")
     with started(Resources(workers=2, device="cpu")) as engine:
-        assert run_all(engine, batch, subjects_of(tmp_path / "in", batch)) == [[3, 3]] * 5
+        assert batch.run_all(engine, subjects_of(tmp_path / "in", batch)) == [[3, 3]] * 5
     assert set(list(seen)[:2]) == {"huge", "b"}
     assert seen == {"huge": 2, "b": 1, "c": 1, "a": 2, "d": 2}
 

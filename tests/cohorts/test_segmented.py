@@ -5,10 +5,9 @@ import zipfile
 
 import numpy as np
 import pytest
-from support import bundles, reversed_some, write_tck
+from support import bundles, reversed_some, run_batch, write_tck
 
 import fcscale
-from fcscale.cohorts.folder import run_batch
 from fcscale.cohorts.segmented.common_space import registered, template_of
 from fcscale.cohorts.segmented.importing import segmented_batch
 from fcscale.cohorts.subjects import find_subjects

@@ -196,4 +196,8 @@ def test_no_file_of_the_users_is_replaced(tmp_path):
 
     run("study", write_tck(file, bundles(300, 3)[0]), "-o", tmp_path / "new", "--bundles", 3)
     (tmp_path / "new" / "qc.csv").write_text("subject,my rating\na,good\n")
-    assert "qc.csv: exists already" in refused("study", file, "-o", tmp_path / "new")
+    assert (
+        "qc.csv had been edited"
+        in run("study", file, "-o", tmp_path / "new", "--bundles", 3).stderr
+    )
+    assert "my rating" in (tmp_path / "new" / "set_aside" / "1" / "qc.csv").read_text()

@@ -18,13 +18,7 @@ from support import ROOT, bundles, lacking, need, ragged, refused, run, write_tc
 
 import fcscale
 from fcscale import InputError
-from fcscale.cohorts.measuring import MeasureOptions, planned
-from fcscale.compute.engine import Engine
-from fcscale.places.location import Location
 from fcscale.results.names import bundle_ids
-from fcscale.results.opening import open_result
-from fcscale.tractometry.settings import Settings
-from fcscale.tractometry.writing import measure_into
 
 FILES = ("bundles.csv", "nodes.csv", "subjects.csv")
 AFQ_INSIGHT = ROOT / ".venv-afq"  # see afq-requirements.txt
@@ -524,30 +518,6 @@ def test_workers_write_the_tables_of_threads(tmp_path, group, one, workers):
         fcscale.measure(source, tmp_path / "here", map=maps, force=True)
         fcscale.measure(source, tmp_path / "there", map=maps, force=True, scheduler=workers.address)
         assert contents(tmp_path / "here") == contents(tmp_path / "there")
-
-
-def test_kept_measures_serve_until_a_subject_changes(tmp_path, group):
-    def unchanged():
-        maps = {"MD": f"{tmp_path}/{{subject}}.nii"}
-        options = MeasureOptions.checked(maps, Settings(), None, None, "csv")
-        plan, folder = (
-            planned([open_result(Location.of(group.atlas))], options),
-            Location.of(tmp_path),
-        )
-        result = measure_into(Engine(1, 1 << 30), plan, folder, folder / "kept")
-        fcscale.measure(group.atlas, tmp_path / "afresh", map=maps, force=True)
-        assert contents(tmp_path) == contents(tmp_path / "afresh")
-        assert (tmp_path / "qc.csv").read_bytes() == (tmp_path / "afresh" / "qc.csv").read_bytes()
-        return [row["unchanged"] for row in result["subjects"]]
-
-    for name in SUBJECTS:
-        write_image(tmp_path / f"{name}.nii", ROUGH)
-    assert unchanged() == [False] * 3 and unchanged() == [True] * 3
-    write_image(tmp_path / "c.nii", RAMP)
-    assert unchanged() == [True, True, False]
-    (tmp_path / "nodes.csv").unlink()
-    next((tmp_path / "kept").glob("*.npz")).write_bytes(b"PK")
-    assert sorted(unchanged()) == [False, True, True]
 
 
 LOADING = """

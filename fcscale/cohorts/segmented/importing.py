@@ -103,6 +103,9 @@ class Importing(SubjectJob):
     def for_subject(self, subject: Subject) -> "Importing":
         return replace(self, bundles=subject.bundles or Bundles())
 
+    def bundle_names(self) -> list[str]:
+        return self.names
+
     def _numbers(self) -> dict[str, int]:
         own = set(self.bundles.names)
         return {name: number for number, name in enumerate(self.names) if name in own}

@@ -17,7 +17,7 @@ from fcscale.statistics.settings import ALPHA
 
 PAGE, FIGURES = "findings.html", "finding_figures"
 MOST_SHOWN = 200  # findings on the page; the tables and the folder of figures have all
-_FIGURE_NAME = re.compile(r"[0-9]{3,}_[A-Za-z0-9_-]*\.svg")
+FIGURE_NAME = re.compile(r"[0-9]{3,}_[A-Za-z0-9_-]*\.svg")
 _MOST_OUTLINES, _OUTLINE_POINTS, _MOST_POINTS = 2000, 12, 200
 
 
@@ -64,15 +64,6 @@ def _nearest_miss(analysis: Analysis) -> dict[str, Any]:
         "where": f"{where}, node {node}" if analysis.has_nodes else where,
         "p": comparison.tests.p_corrected[bundle, node],
     }
-
-
-def remove_figures(folder: Location) -> None:
-    """Remove the figures of an earlier run, and keep any other file in their folder."""
-    for name in folder.names():
-        if _FIGURE_NAME.fullmatch(name):
-            (folder / name).remove()
-    if folder.is_dir() and not folder.names():
-        folder.remove()
 
 
 def _write_figures(

@@ -11,7 +11,7 @@ from fcscale.places.location import Location
 from fcscale.statistics.analysis import Analysis
 from fcscale.statistics.settings import ALPHA
 
-TRACKS, STATISTIC, SIGNIFICANT = FILES = (
+TRACKS, STATISTIC, SIGNIFICANT = (
     "node_tests.tck",
     "node_tests_t.tsf",
     "node_tests_significant_t.tsf",

@@ -9,14 +9,14 @@ from fcscale.tractometry.inputs import Inputs
 from fcscale.tractometry.maps import ImageMap, opened_map
 from fcscale.tractometry.quality.overlay import Contrasts, inner_points
 from fcscale.tractometry.sampling import Sample, sample_of
-from fcscale.tractometry.settings import Settings
+from fcscale.tractometry.settings import ProfileSettings
 
 _STRANGERS = 3
 UNREADABLE = (FcscaleError, OSError)
 
 
 class SubjectFiles:
-    def __init__(self, subjects: list[Inputs], settings: Settings) -> None:
+    def __init__(self, subjects: list[Inputs], settings: ProfileSettings) -> None:
         self.subjects, self._settings = subjects, settings
         self.sample = lru_cache(4)(self._sample)
         self.image = lru_cache(_STRANGERS + 1)(self._image)

@@ -1,0 +1,312 @@
+"""The steps of a study: what each reads, what it writes, and how it runs."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from fcscale import __version__
+from fcscale.atlases.building import AtlasPlan, build_atlas
+from fcscale.cohorts.batch import Batch, attributes_of
+from fcscale.cohorts.folder import finished_members, run_batch
+from fcscale.cohorts.measuring import planned
+from fcscale.cohorts.subject import Subject
+from fcscale.compute.engine import Engine
+from fcscale.compute.subjects import map_subjects
+from fcscale.errors import FcscaleError
+from fcscale.places.location import Location
+from fcscale.progress import log
+from fcscale.reports.content import study_content
+from fcscale.reports.rendering import rendered
+from fcscale.results import manifest, pruning
+from fcscale.results.opening import Result, open_result
+from fcscale.results.study_folder import REPORT, TRACTS, StudyFolder
+from fcscale.store import pruned
+from fcscale.store.draft import Output, digest
+from fcscale.store.wholeness import whole_store
+from fcscale.studies.covariates import SubjectsTable, as_csv
+from fcscale.studies.options import StudyOptions
+from fcscale.studies.runner import Runner, Step
+from fcscale.tractometry import files
+from fcscale.tractometry.checkpoints import Checkpoints
+from fcscale.tractometry.planning import MeasurePlan
+from fcscale.tractometry.tables import subject_rows, write_levels
+from fcscale.tractometry.writing import MeasureResult, measure_result, write_tables
+
+COHORT, ATLAS, MEASURE, PAGE, STATS = "cohort", "atlas", "measure", "report", "stats"
+
+
+class StudyOutcome(NamedTuple):
+    cohort: dict[str, Any]
+    results: list[Result]  # the study's bundles, and its whole tracts if it has them
+    measured: MeasureResult
+    stats: Any
+
+
+def has_tracts(study: StudyFolder) -> bool:
+    """Whether the folder `tracts` is the study's, and not the user's own."""
+    return bool(
+        SubjectsTable(study, f"{TRACTS}/").is_known
+        or attributes_of(study.tracts.atlas).get("whole_tracts")
+    )
+
+
+def _restore(_: Engine, job: tuple[Location, list[Location]]) -> None:
+    pruning.restore(*job)
+
+
+def _prune(_: Engine, store: Location) -> int:
+    return pruning.prune(store)
+
+
+def _may_stretch_a_subject(atlas: dict[str, Any]) -> bool:
+    """Whether an atlas is of 1.1.0, which stretched a partial brain and warned of its placement."""
+    problems = (subject.get("placement", {}).get("problem") for subject in atlas["subjects"])
+    return atlas["versions"].get("fcscale") == "1.1.0" and any(problems)
+
+
+@dataclass(frozen=True)
+class Study:
+    runner: Runner
+    options: StudyOptions
+    batch: Batch
+    subjects: list[Subject]
+
+    def run(self) -> StudyOutcome:
+        """Bring the whole study up to date."""
+        if (self.folder.place / files.SUBJECTS).exists() and not manifest.is_cohort(
+            self.folder.subjects
+        ):
+            log.warning(
+                f"The earlier {files.SUBJECTS} is now in {self.runner.set_aside([files.SUBJECTS])}."
+            )
+        for inner in ("", f"{TRACTS}/")[
+            : 1 + bool(self.options.bundles.names or has_tracts(self.folder))
+        ]:
+            SubjectsTable(self.folder, inner).remember()
+        cohort = self._cohort()
+        results = [open_result(source) for source in self._bundles()]
+        plan = self._plan(results)
+        measured, data = self._tables(plan)
+        self._report(data)
+        self._prune() if self.options.prune else self._restore()
+        return StudyOutcome(
+            cohort, results, measured, self._stats(data) if self.options.testing else None
+        )
+
+    @property
+    def folder(self) -> StudyFolder:
+        return self.runner.folder
+
+    def _engine(self) -> Engine:
+        listing = self.folder.subjects / manifest.FILE
+        return self.runner.session.engine([listing], listing)
+
+    def _links(self) -> dict[str, list[Location]]:
+        """Each subject's files as the user gave them, since a store keeps no URL's signature."""
+        return {
+            s.name: [*s.parts, *s.details.maps.values(), *filter(None, [s.details.regions])]
+            for s in self.subjects
+        }
+
+    def _stores(self) -> list[tuple[str, Location]]:
+        rows = manifest.read_manifest(self.folder.subjects)
+        return [
+            (r["subject"], self.folder.subjects / r["store"])
+            for r in rows
+            if r["status"] == manifest.DONE
+        ]
+
+    def _restore(self) -> None:
+        links = self._links()
+        jobs = [
+            (store, links.get(name, []))
+            for name, store in self._stores()
+            if (store / pruned.MARKER).exists()
+        ]
+        if jobs:
+            log.info(f"Resampling the streamlines of {len(jobs):,} pruned subjects again.")
+            map_subjects(self._engine(), "restore", _restore, jobs)
+
+    def _prune(self) -> None:
+        stores = [store for _, store in self._stores() if not (store / pruned.MARKER).exists()]
+        if stores and (freed := sum(map_subjects(self._engine(), "prune", _prune, stores))):
+            log.info(f"Pruning freed {freed / 1e9:.2f} GB. Keep the tractograms where they are.")
+
+    def _cohort(self) -> dict[str, Any]:
+        done = run_batch(self.batch, self.subjects, self.runner.session, self.options.add)
+        if (count := len(done["subjects"]) - done["failed"]) == 0:
+            raise FcscaleError(f"{self.folder.subjects}: no subject is done, so there is no study.")
+        self.runner.ran(COHORT, done["unchanged"] < count)
+        return done
+
+    def _bundles(self) -> list[Location]:
+        """Bring the bundles up to date, and return the results that hold them."""
+        folder, names = self.folder, self.options.bundles.names
+        if not names and has_tracts(folder):
+            folder.tracts.atlas.remove()
+        if (plan := self.options.bundles.plan) is None:
+            return [folder.subjects]
+        self._atlas(plan, places := [folder.atlas] + [folder.tracts.atlas] * bool(names))
+        return places
+
+    def _atlas(self, plan: AtlasPlan, places: list[Location]) -> None:
+        members = finished_members(self.folder.subjects)
+        stores = [] if self.options.force else [whole_store(place) for place in places]
+        current = [
+            store.attrs
+            for store in stores
+            if store and store.attrs.get("recipe") == plan.recipe(members)
+        ]
+        if len(current) == len(places) and not _may_stretch_a_subject(current[0]):
+            for warning in current[0]["warnings"]:
+                log.warning(warning)
+            return
+        if any(member.store.pruned for member in members):
+            self._restore()
+            members = finished_members(self.folder.subjects)
+        log.info(f"Finding the bundles of {len(members):,} subjects.")
+        target, *tracts = (Output(place, self.options.force, replace=True) for place in places)
+        build_atlas(
+            self._engine(),
+            self.folder.subjects,
+            members,
+            target,
+            plan,
+            self.options.chunk_size,
+            *tracts,
+        )
+        self.runner.ran(ATLAS)
+
+    def _plan(self, results: list[Result]) -> MeasurePlan:
+        plan, links = planned(results, self.options.measuring), self._links()
+        return replace(
+            plan,
+            subjects=[inputs.with_links(links.get(inputs.name, ())) for inputs in plan.subjects],
+        )
+
+    def _table_files(self, with_tracts: bool) -> list[str]:
+        names = files.written_before(self.folder.place)
+        inner = files.written_before(self.folder.tracts.place) if with_tracts else []
+        return [
+            n
+            for n in names + [f"{TRACTS}/{name}" for name in inner]
+            if not n.endswith(files.SUBJECTS)
+        ]
+
+    def _tables(self, plan: MeasurePlan) -> tuple[MeasureResult, str]:
+        """Measure what has changed, and write the tables. Also return a digest of their content."""
+        runner, folder, checkpoints = (
+            self.runner,
+            self.folder,
+            Checkpoints(self.folder.state / "measures"),
+        )
+        saved, unchanged = checkpoints.update(self._engine, plan, self.options.force)
+        checkpoints.keep_only(saved)
+        runner.ran(
+            MEASURE,
+            any(not same and one.is_whole for one, same in zip(saved, unchanged, strict=True)),
+        )
+        recipe = digest([__version__, plan.layout_digest(), [one.content for one in saved]])
+        listing = partial(self._table_files, bool(plan.names[1:]) or has_tracts(folder))
+        step = Step(
+            MEASURE,
+            recipe,
+            listing,
+            lambda: write_tables(plan, folder.place, map(checkpoints.load, saved)),
+        )
+
+        rows, changes = subject_rows({inputs.name: inputs.columns for inputs in plan.subjects}), []
+        for table in (SubjectsTable(folder), SubjectsTable(folder, f"{TRACTS}/"))[
+            : len(plan.names)
+        ]:
+            new, (rows, is_edited) = rows, table.with_edits(rows, warn=True)
+            changes.append((table, new, rows, is_edited))
+        _, _, rows, _ = changes[0]
+        data, record = (
+            digest([recipe, rows, [inputs.levels for inputs in plan.subjects]]),
+            folder.record(MEASURE),
+        )
+        self._retire_findings(
+            data, not (record and record.recipe == recipe and changes[0][0].has(rows))
+        )
+
+        if not runner.current(step) or not all(table.has(rows) for table, _, rows, _ in changes):
+            folder.unfinished.write(b"")
+            runner.ran(MEASURE)
+        written, _ = runner.update(step)
+        for table, new, rows, is_edited in changes:
+            if not table.has(rows):
+                runner.set_aside([table.folder + files.SUBJECTS] * is_edited)  # with its formatting
+                table.file.write(as_csv(rows))
+            table.remember(new)
+            write_levels(table.file.parent, plan.subjects)
+        if not plan.names[1:] and has_tracts(folder):
+            self._remove_tracts()
+        folder.unfinished.remove()
+        return measure_result(plan, folder.place, written, unchanged), data
+
+    def _remove_tracts(self) -> None:
+        table = SubjectsTable(self.folder, f"{TRACTS}/")
+        self.runner.set_aside([f"{TRACTS}/{files.SUBJECTS}"] * table.with_edits({})[1])
+        table.remove()
+        self.folder.tracts.place.remove_if_empty()
+
+    def _retire_findings(self, data: str, tables_change: bool) -> None:
+        """Move aside the findings of other tables than the study is about to have."""
+        folder, record = self.folder, self.folder.record(STATS)
+        if not any(
+            name.startswith(("finding", "node_tests", "bundle_tests"))
+            for name in folder.place.names()
+        ):
+            return
+        from fcscale.reports.findings.writing import result_files
+
+        is_studys = record and not folder.users_statistics.exists()
+        if (record.result["data"] != data) if record and is_studys else tables_change:
+            names = result_files(folder.place)
+            if self.options.testing and record:  # these are about to be made again
+                for name in [name for name in names if record.holds(folder.place, name)]:
+                    folder.place.joined(name).remove()
+                names = result_files(folder.place)
+            if names:
+                log.warning(
+                    f"{folder.place / 'findings.csv'}: is of the tables as they were before this run. It "
+                    f"and its page are now in {self.runner.set_aside(names)}. --model tests the new ones."
+                )
+            folder.forget(STATS)
+            folder.users_statistics.remove()
+
+    def _report(self, data: str) -> None:
+        def run() -> None:
+            self._restore()
+            self.folder.report.write(
+                rendered(self._engine().on_cpus(), study_content(self.folder), None, None)
+            )
+
+        rows = [
+            row | {"path": "", "warnings": ""}
+            for row in manifest.read_manifest(self.folder.subjects)
+        ]
+        self.runner.update(
+            Step(PAGE, digest([data, rows]), lambda: [REPORT] * self.folder.report.exists(), run)
+        )
+
+    def _stats(self, data: str) -> Any:
+        from fcscale.reports.findings.writing import located, result_files, run_stats
+
+        place, settings = self.folder.place, self.options.testing
+        assert settings
+
+        def run() -> dict[str, Any]:
+            self.folder.users_statistics.remove()
+            return {
+                "data": data,
+                "stats": run_stats(self._engine().on_cpus(), place, place, settings),
+            }
+
+        sidecar = place / files.SUBJECT_LEVELS
+        recipe = digest([data, repr(settings), sidecar.exists() and sidecar.read_small().hex()])
+        result, has_run = self.runner.update(Step(STATS, recipe, partial(result_files, place), run))
+        for warning in [] if has_run else result["stats"]["warnings"]:
+            log.warning(warning)
+        return located(result["stats"], place)
