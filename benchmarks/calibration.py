@@ -18,7 +18,12 @@ from benchmarks.measuring import print_table
 from fcscale.compute.engine import Engine
 from fcscale.places.location import Location
 from fcscale.statistics.analysis import checked_designs
-from fcscale.statistics.inference import Profiles, TestFamily, of_whole_bundles, permutation_tests
+from fcscale.statistics.inference import (
+    TestedProfiles,
+    TestFamily,
+    of_whole_bundles,
+    permutation_tests,
+)
 from fcscale.statistics.measurements import TableFolder
 from fcscale.statistics.settings import ALPHA, CORRECTIONS, MAX, Settings
 
@@ -202,7 +207,7 @@ def reports(study: Study, corrections: tuple[str, ...], permutations: int, seed:
         for scan in range(len(study.values))
     }
     settings = Settings.checked(study.model, permutations=permutations, seed=seed, **study.options)
-    measures = [Profiles(study.values, np.ones(study.values.shape[1]))]
+    measures = [TestedProfiles(study.values, np.ones(study.values.shape[1]))]
     families = [TestFamily(measures, correction) for correction in corrections]
     means = np.ma.masked_invalid(study.values).mean(axis=2).filled(np.nan)
     families.append(of_whole_bundles([means], MAX))

@@ -1,8 +1,10 @@
 """What many tests share: data, files and ways to run the program."""
 
+import base64
 import importlib.util
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -143,3 +145,12 @@ def write_study(folder, subjects=4, count=1500):
 def run_batch(batch, subjects, resources, add=False):
     with Session(resources) as session:
         return cohort_folder.run_batch(batch, subjects, session, add)
+
+
+def reported(source, folder, **options):
+    """Write a report, and return the label of each bundle that it draws, and all its data."""
+    text = Path(
+        fcscale.report(source, folder / "page.html", force=True, **options)["output"]
+    ).read_text()
+    data = json.loads(re.search(r'<script id="scene"[^>]*>(.*?)</script>', text, re.S)[1])
+    return np.frombuffer(base64.b64decode(data["labels"]), "<i4").tolist(), data

@@ -5,11 +5,32 @@ import os
 from typing import NamedTuple
 
 from fcscale.errors import InputError
-from fcscale.places.location import Location, PathLike, cause
+from fcscale.places import addresses
+from fcscale.places.proxies import proxy_for, proxy_hint
 from fcscale.progress import log
 from fcscale.spaces.stored import HCP1065, HCP1065_FILE
 
 FOLDER_VARIABLE = "FCSCALE_ATLASES"
+
+
+_TIMEOUT_SECONDS = 20
+
+
+def download(url: str, most_bytes: int) -> bytes:
+    """The first `most_bytes` of a file on a web server."""
+    from http.client import HTTPException
+    from urllib.request import build_opener
+
+    try:
+        # `urlopen` would keep the proxies of its first call for the life of the process.
+        with build_opener().open(url, timeout=_TIMEOUT_SECONDS) as response:
+            return response.read(most_bytes)
+    except (OSError, HTTPException, ValueError) as error:
+        reason = addresses.without_secrets(cause(error), proxy_for(url) or "")
+        hint = (
+            proxy_hint(url) or f" If this machine needs a proxy, set {addresses.scheme(url)}_proxy."
+        )
+    raise InputError(f"{addresses.public(url)}: cannot be fetched: {reason}.{hint}")
 
 
 class Published(NamedTuple):
@@ -116,7 +137,7 @@ def _provided(name: str, known: Known) -> Location | None:
 
 
 def _fetched(name: str, known: Known, file: Published) -> bytes:
-    from fcscale.places.download import download  # urllib is slow to import
+    from fcscale.atlases.catalogue import download  # urllib is slow to import
 
     address = f"{known.address}/{file.name}"
     log.info(f"Fetching {address}")

@@ -7,17 +7,17 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from fcscale.atlases.segmentation import Segmenter
-from fcscale.cohorts.provenance import was_made_from
 from fcscale.cohorts.subject import Subject
 from fcscale.compute.engine import Engine
 from fcscale.compute.subjects import failure_message, map_subjects
 from fcscale.errors import FcscaleError, InputError
-from fcscale.ingestion.sources import Source
+from fcscale.ingestion.sources import Source, fingerprint, open_part
 from fcscale.methods.parameters import Parameters
 from fcscale.methods.running import cluster_on, recipe_of
 from fcscale.places.location import Location
 from fcscale.results import manifest
 from fcscale.results.manifest import DONE, FAILED, Row
+from fcscale.spaces.stored import source_transform
 from fcscale.store import layout
 from fcscale.store.draft import Output
 from fcscale.store.locking import STALE_SECONDS, BusyError
@@ -28,6 +28,39 @@ from fcscale.store.wholeness import content_of, whole_store
 
 _BYTES_PER_STREAMLINE = 500  # between those of compressed and of plain tractograms
 _REMOTE_STREAMLINES = 1_000_000  # a guess, since asking a server for each subject is slow
+
+
+def _same_parts(store: Contents, subject: Subject, space: str | None) -> bool:
+    sources = [source for source in store.attrs["sources"] if not source.get("repeat")]
+    if [source["path"] for source in sources] != [part.recorded for part in subject.parts]:
+        return False
+    return all(source["space"] == space for source in sources) and all(
+        source["fingerprint"] == fingerprint(open_part(part, space))
+        for source, part in zip(sources, subject.parts, strict=True)
+        if part.answers()
+    )
+
+
+def _same_weights(store: Contents, subject: Subject) -> bool:
+    files = store.attrs.get("weights_files") or [store.attrs.get("weights")]
+    return [file for file in files if file] == [file.recorded for file in subject.weights]
+
+
+def _same_transform(store: Contents, subject: Subject) -> bool:
+    recorded = source_transform(store, store.attrs["sources"][0])
+    if all(file.answers() for file in subject.transform.inputs()):
+        return recorded.identity() == subject.transform.read().identity()
+    # They may have been deleted with the tractogram. If that still exists, a mistyped path is likelier.
+    return bool(recorded) and not any(part.answers() for part in subject.parts)
+
+
+def was_made_from(store: Contents, subject: Subject, space: str | None) -> bool:
+    """As far as the store and the files that are left can tell."""
+    return (
+        _same_parts(store, subject, space)
+        and _same_weights(store, subject)
+        and _same_transform(store, subject)
+    )
 
 
 class SubjectJob(ABC):
@@ -97,7 +130,7 @@ class Segmenting(SubjectJob):
 
 
 @dataclass(frozen=True)
-class Batch:
+class CohortBatch:
     folder: Location
     job: SubjectJob
     force: bool = False

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple, TypedDict
 
-from fcscale.cohorts.batch import Batch
+from fcscale.cohorts.batch import CohortBatch
 from fcscale.cohorts.subject import Subject
 from fcscale.compute.engine import CHUNK_STREAMLINES
 from fcscale.compute.resources import THREADS, Resources, cores
@@ -64,7 +64,7 @@ def _padded(count: int) -> int:
     )
 
 
-def _store(batch: Batch, subject: Subject, count: int) -> int:
+def _store(batch: CohortBatch, subject: Subject, count: int) -> int:
     size = _METADATA + _padded(count) * (_STREAMLINE + _WEIGHT * bool(subject.weights))
     if batch.job.kind == layout.SEGMENTATION:
         return size + (0 if subject.bundles else _FIELD)
@@ -72,7 +72,7 @@ def _store(batch: Batch, subject: Subject, count: int) -> int:
     return size + math.ceil(min(clusters, count / 3) * _CENTROID)
 
 
-def _scratch(batch: Batch, counts: list[int], resources: Resources) -> int:
+def _scratch(batch: CohortBatch, counts: list[int], resources: Resources) -> int:
     """Of the largest subjects, which run at once: their matches, and a copy sorted by region."""
     if batch.job.kind != layout.CLUSTERS:
         return 0
@@ -93,7 +93,10 @@ def _tables(subjects: list[Subject], tables: TableSizes) -> int:
 
 
 def estimate_disk(
-    batch: Batch, subjects: list[Subject], resources: Resources, tables: TableSizes | None = None
+    batch: CohortBatch,
+    subjects: list[Subject],
+    resources: Resources,
+    tables: TableSizes | None = None,
 ) -> Disk:
     """Without `tables`, for the cohort's folder alone."""
     counts = [sum(_streamlines(part, batch.space) for part in s.parts) for s in subjects]

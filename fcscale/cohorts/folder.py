@@ -5,7 +5,7 @@ from typing import Any
 
 from fcscale import limits
 from fcscale.atlases.subject import AtlasSubject
-from fcscale.cohorts.batch import Batch, attributes_of, failure
+from fcscale.cohorts.batch import CohortBatch, attributes_of, failure
 from fcscale.cohorts.details import Details, read_details, write_details
 from fcscale.cohorts.sessions import with_identifiers
 from fcscale.cohorts.subject import Subject, name_key
@@ -44,7 +44,7 @@ def check_folder(folder: Location, inputs: Sequence[Location]) -> None:
         ) from error
 
 
-def _check_kind(batch: Batch, listed: list[Row]) -> None:
+def _check_kind(batch: CohortBatch, listed: list[Row]) -> None:
     """Clusters and segmentations would take each other's place, and share one `cohort.csv`."""
     for row in listed:
         kind = attributes_of(batch.folder / row["store"]).get("kind")
@@ -55,7 +55,7 @@ def _check_kind(batch: Batch, listed: list[Row]) -> None:
             raise InputError(f"{batch.folder}: holds a {made} cohort. Choose another output.")
 
 
-def _check_additions(batch: Batch, subjects: list[Subject], listed: list[Row]) -> None:
+def _check_additions(batch: CohortBatch, subjects: list[Subject], listed: list[Row]) -> None:
     known = {name_key(row["subject"]): row for row in listed}
     for subject in subjects:
         row = known.get(name_key(subject.name))
@@ -73,7 +73,7 @@ def _check_additions(batch: Batch, subjects: list[Subject], listed: list[Row]) -
             )
 
 
-def _warn_of_other_options(batch: Batch, kept: list[Row]) -> None:
+def _warn_of_other_options(batch: CohortBatch, kept: list[Row]) -> None:
     done = [row for row in kept if row["status"] == DONE]
     stores = {row["subject"]: attributes_of(batch.folder / row["store"]) for row in done}
     others = [name for name, found in stores.items() if found and not batch.job.made(found)]
@@ -84,7 +84,7 @@ def _warn_of_other_options(batch: Batch, kept: list[Row]) -> None:
         )
 
 
-def _kept_rows(batch: Batch, subjects: list[Subject], add: bool) -> list[Row]:
+def _kept_rows(batch: CohortBatch, subjects: list[Subject], add: bool) -> list[Row]:
     """The rows of `cohort.csv` that stay, though this run was not given their subjects."""
     listed = manifest.read_manifest(batch.folder) if manifest.is_cohort(batch.folder) else []
     _check_kind(batch, listed)
@@ -125,7 +125,7 @@ def _warn(rows: list[Row]) -> None:
         log.warning(message)
 
 
-def preview(batch: Batch, subjects: list[Subject], add: bool = False) -> dict[str, Any]:
+def preview(batch: CohortBatch, subjects: list[Subject], add: bool = False) -> dict[str, Any]:
     """What `run_batch` would do."""
     kept, rows = _kept_rows(batch, subjects, add), {}
     for subject in subjects:
@@ -136,7 +136,7 @@ def preview(batch: Batch, subjects: list[Subject], add: bool = False) -> dict[st
 
 
 def run_batch(
-    batch: Batch, subjects: list[Subject], session: Session, add: bool = False
+    batch: CohortBatch, subjects: list[Subject], session: Session, add: bool = False
 ) -> dict[str, Any]:
     """Do the subjects that are not yet done. With `add`, the folder's other subjects stay listed."""
     folder = batch.folder

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
-from fcscale.cohorts.batch import Batch
+from fcscale.cohorts.batch import CohortBatch
 from fcscale.cohorts.details import Details, read_details
 from fcscale.cohorts.sessions import scan_of
 from fcscale.cohorts.subject import Subject
@@ -46,7 +46,7 @@ def _image_absence(file: Location) -> str | None:
 
 
 class _Findings:
-    def __init__(self, batch: Batch, templates: Templates) -> None:
+    def __init__(self, batch: CohortBatch, templates: Templates) -> None:
         self.batch, self.templates = batch, templates
         self.missing: dict[str, dict[str, str]] = defaultdict(dict)  # why, by kind and subject
         self.ambiguous: dict[str, str] = {}
@@ -126,7 +126,7 @@ class _Findings:
                 )
 
 
-def everyone_of(batch: Batch, subjects: list[Subject], add: bool) -> list[Subject]:
+def everyone_of(batch: CohortBatch, subjects: list[Subject], add: bool) -> list[Subject]:
     """With `add`, also those that stay in the folder. Of these only names and details are known."""
     if not add or not manifest.is_cohort(batch.folder):
         return subjects
@@ -137,7 +137,7 @@ def everyone_of(batch: Batch, subjects: list[Subject], add: bool) -> list[Subjec
 
 
 def check_inputs(
-    batch: Batch, subjects: list[Subject], templates: Templates, add: bool = False
+    batch: CohortBatch, subjects: list[Subject], templates: Templates, add: bool = False
 ) -> list[str]:
     """Refuse a study if a template is ambiguous, or if every subject lacks one kind of file.
 

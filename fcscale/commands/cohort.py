@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NotRequired, TypedDict, cast
 
-from fcscale.cohorts.batch import Batch, Clustering
+from fcscale.cohorts.batch import Clustering, CohortBatch
 from fcscale.cohorts.disk import Disk, estimate_disk
 from fcscale.cohorts.folder import check_folder, preview, run_batch
 from fcscale.cohorts.subjects import find_subjects
@@ -112,7 +112,7 @@ def cohort(
     given: Any = [inputs] if is_path(inputs) else inputs
     folder, places = Location.of(output), [Location.of(path) for path in given]
     job = Clustering(parameters, checked_chunk_size(chunk_size))
-    batch = Batch(folder, job, force, checked_space(space))
+    batch = CohortBatch(folder, job, force, checked_space(space))
     moves = TransformFiles.checked(transform, convention, invert, moving, fixed)
     check_folder(folder, places)
     subjects = find_subjects(places, folder, moves, match=match, add=add, participants=participants)

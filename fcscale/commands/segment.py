@@ -98,7 +98,7 @@ def segment(
     align = bool(align or warp or register_to is not None)
     segmenter = Segmenter(reference, threshold, align, bool(warp), chunk_size)
     if folder := _cohort_folder(source):
-        from fcscale.cohorts.batch import Batch, Segmenting
+        from fcscale.cohorts.batch import CohortBatch, Segmenting
         from fcscale.cohorts.folder import finished_subjects, run_batch
 
         if output is None or weights:
@@ -108,7 +108,7 @@ def segment(
         moves.read()  # a fault in it is the command's, not each subject's
         subjects = [replace(subject, transform=moves) for subject in finished_subjects(folder)]
         with Session(resources) as session:
-            batch = Batch(Location.of(output), Segmenting(segmenter), force)
+            batch = CohortBatch(Location.of(output), Segmenting(segmenter), force)
             return cast(CohortResult, run_batch(batch, subjects, session))
     run = opened(Source.open(source, space, weights, moves), output, force, resources, chunk_size)
     if any(map(run.target.place.holds, reference.inputs())):

@@ -23,17 +23,21 @@ if TYPE_CHECKING:
 _IN_MEMORY_PARTITIONS = 4  # per worker; past this many, rows wait on disk
 
 
-class Table(NamedTuple):
+class KeyedRows(NamedTuple):
     keys: np.ndarray  # (n,) int64
     values: np.ndarray  # (n, columns)
 
 
-def stacked(tables: Sequence[Table]) -> Table:
-    return tables[0] if len(tables) == 1 else Table(*map(np.concatenate, zip(*tables, strict=True)))
+def stacked(tables: Sequence[KeyedRows]) -> KeyedRows:
+    return (
+        tables[0]
+        if len(tables) == 1
+        else KeyedRows(*map(np.concatenate, zip(*tables, strict=True)))
+    )
 
 
 def shuffle(
-    engine: Engine, stage: str, pieces: list[Delayed], empty: Table, shift: int, rows: int
+    engine: Engine, stage: str, pieces: list[Delayed], empty: KeyedRows, shift: int, rows: int
 ) -> list[Delayed]:
     """From tasks that give tables, tasks that give partitions, with rows in no set order.
 
@@ -55,17 +59,17 @@ def shuffle(
     return [engine.task(f"{stage} join", partial(_join, part), *split) for part in range(count)]
 
 
-def _split(shift: int, count: int, table: Table) -> list[Table]:
+def _split(shift: int, count: int, table: KeyedRows) -> list[KeyedRows]:
     targets = scramble(table.keys >> shift) % count
     order = np.argsort(targets.astype(np.min_scalar_type(count)), kind="stable")
     chosen = np.split(order, np.cumsum(np.bincount(targets, minlength=count))[:-1])
-    return [Table(table.keys[rows], np.take(table.values, rows, axis=0)) for rows in chosen]
+    return [KeyedRows(table.keys[rows], np.take(table.values, rows, axis=0)) for rows in chosen]
 
 
 class _Spilled:
     """What `_split` gives, in a temporary file that lasts as long as this object."""
 
-    def __init__(self, shift: int, count: int, table: Table) -> None:
+    def __init__(self, shift: int, count: int, table: KeyedRows) -> None:
         handle, self._path = tempfile.mkstemp(prefix="fcscale-")
         weakref.finalize(self, os.unlink, self._path)
         self._starts = []
@@ -75,17 +79,17 @@ class _Spilled:
                 for column in part:
                     np.save(file, column, allow_pickle=False)
 
-    def __getitem__(self, part: int) -> Table:
+    def __getitem__(self, part: int) -> KeyedRows:
         with open(self._path, "rb") as file:
             file.seek(self._starts[part])
-            return Table(np.load(file, allow_pickle=False), np.load(file, allow_pickle=False))
+            return KeyedRows(np.load(file, allow_pickle=False), np.load(file, allow_pickle=False))
 
 
-def _join(part: int, *split: list[Table] | _Spilled) -> Table:
+def _join(part: int, *split: list[KeyedRows] | _Spilled) -> KeyedRows:
     return stacked([tables[part] for tables in split])
 
 
-def _to_frame(shift: int, table: Table) -> Any:
+def _to_frame(shift: int, table: KeyedRows) -> Any:
     import pandas as pd
 
     names = [f"v{column}" for column in range(table.values.shape[1])]
@@ -94,13 +98,13 @@ def _to_frame(shift: int, table: Table) -> Any:
     return frame
 
 
-def _from_frame(frame: Any) -> Table:
+def _from_frame(frame: Any) -> KeyedRows:
     values = frame.drop(columns=["key", "by"]).to_numpy()
-    return Table(np.array(frame["key"]), np.require(values, requirements=["C", "A", "W"]))
+    return KeyedRows(np.array(frame["key"]), np.require(values, requirements=["C", "A", "W"]))
 
 
 def _dataframe_shuffle(
-    engine: Engine, stage: str, pieces: list[Delayed], empty: Table, shift: int, count: int
+    engine: Engine, stage: str, pieces: list[Delayed], empty: KeyedRows, shift: int, count: int
 ) -> list[Delayed]:
     import dask.dataframe as dd
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fcscale.exporting.grids import Fit
+from fcscale.exporting.grids import GridFit
 from fcscale.exporting.header_keys import shared_keys
 from fcscale.formats.tractograms.attached_data import Column
 from fcscale.formats.tractograms.base import Grid
@@ -81,7 +81,7 @@ class AttachedDataWriter:
         self.columns = list(self._names)
         self._keys, self._unequal_keys = shared_keys(originals.readers, moves, unchanged)
         self._groups = originals.store.attrs.get("group_names") or []
-        self.fit = Fit(grid) if grid else None
+        self.fit = GridFit(grid) if grid else None
         self._notes: dict[str, None] = {}
 
     @cached_property

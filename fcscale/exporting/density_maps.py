@@ -7,7 +7,7 @@ import numpy as np
 
 from fcscale import limits
 from fcscale.errors import InputError
-from fcscale.exporting.grids import Fit, box_of
+from fcscale.exporting.grids import GridFit, box_of
 from fcscale.exporting.row_values import WEIGHTS
 from fcscale.formats.images.nifti_writing import write_volume
 from fcscale.formats.tractograms.base import Batch, Grid
@@ -34,7 +34,7 @@ class DensityMaps:
                 f"--density would have maps of {self.voxels:,} voxels, and the limit is "
                 f"{limits.MAP_VOXELS:,}. Give a smaller or coarser image as --reference."
             )
-        self.fit = Fit(grid)
+        self.fit = GridFit(grid)
         sides = np.linalg.norm(np.array(grid.affine)[:3, :3], axis=0)
         self._step_mm = STEP_IN_VOXELS * float(sides.min())
         self._last_marks = np.zeros(self.voxels, np.int32)

@@ -1,5 +1,7 @@
 """One store's labels, centroids and streamlines, written for other tools."""
 
+import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -12,19 +14,21 @@ from fcscale.errors import InputError
 from fcscale.exporting.attached_data import AttachedDataWriter
 from fcscale.exporting.cluster_folder import Folder
 from fcscale.exporting.density_maps import DensityMaps, grid_around
-from fcscale.exporting.file_names import file_stems, group_names
-from fcscale.exporting.grids import Fit, box_of
-from fcscale.exporting.orienting import oriented
+from fcscale.exporting.grids import GridFit, box_of
 from fcscale.exporting.row_values import WEIGHTS, numbered, write_values
 from fcscale.exporting.space import ExportSpace
 from fcscale.exporting.splitting import ByCluster
 from fcscale.formats.tables.labels import write_labels
-from fcscale.formats.tractograms.attached_data import Column
+from fcscale.formats.tractograms.attached_data import Column, unused_name
 from fcscale.formats.tractograms.base import Batch, Grid
 from fcscale.formats.tractograms.detection import WRITERS, writer_for
 from fcscale.formats.tractograms.writing import Writer
+from fcscale.kernels.streamlines.geometry import POINTS
+from fcscale.kernels.streamlines.resample import resampled_runs
 from fcscale.places.location import Location
 from fcscale.progress import log
+from fcscale.results.direction import runs_against
+from fcscale.results.names import bundle_names
 from fcscale.results.originals import Cursor, Originals, Run
 from fcscale.spaces.transform import Transform
 from fcscale.store.arrays import Array
@@ -32,6 +36,42 @@ from fcscale.store.reading import Contents
 
 MOST_FILES = 1000  # in a folder, unless the user has chosen the clusters or insists
 _REFUSED_BY_DIPY = "so DIPY will refuse them"
+
+
+_LONGEST_IN_A_FILE_NAME = 100
+
+
+def group_names(store: Contents, labels: np.ndarray) -> dict[int, str]:
+    """A name of its own for each cluster, which does not depend on which others are exported."""
+    names = bundle_names(store)
+    uses = Counter(names)
+    lone = {name for name, count in uses.items() if name and count == 1}
+    return {
+        label: names[label]
+        if names[label] in lone
+        else unused_name(f"{names[label] or 'cluster'}_{label}", lone)
+        for label in labels.tolist()
+    }
+
+
+def file_stems(store: Contents, labels: list[int]) -> dict[int, str]:
+    """The number comes first, so that no two clash and they sort in order."""
+    names, digits = bundle_names(store), len(str(max(len(store.array("sizes")) - 1, 0)))
+    stems = {label: f"cluster_{label:0{digits}d}" for label in labels}
+    for label in labels:
+        if names[label]:
+            plain = re.sub(r"[^A-Za-z0-9_-]+", "_", names[label])
+            stems[label] += f"_{plain[:_LONGEST_IN_A_FILE_NAME]}"
+    return stems
+
+
+def oriented(run: Run, centroids: np.ndarray, to_centroids: Transform) -> Run:
+    """Noise has no centroid, and stays as it is."""
+    named = run.labels >= 0
+    lines = to_centroids(resampled_runs(*run.data.batch.take(named), POINTS))
+    backwards = np.zeros(len(named), bool)
+    backwards[named] = runs_against(lines, centroids[run.labels[named]])
+    return run._replace(data=run.data.packed(backwards))
 
 
 @dataclass
@@ -114,7 +154,7 @@ class Exporter:
             kind, grid, self.originals, self.space.moves, whole and self.cores is None
         )
 
-    def _warn_of_fit(self, place: Location, fit: Fit | None, outcome: str) -> None:
+    def _warn_of_fit(self, place: Location, fit: GridFit | None, outcome: str) -> None:
         if fit and (complaint := fit.complaint()):
             advice = self.space.advice_off_grid(slightly=not fit.far)
             log.warning(f"{place}: {complaint}, {outcome}. {advice}")
@@ -146,7 +186,7 @@ class Exporter:
         with kind(file, grid, group_names(self.store, self.chosen)) as writer:
             writer.add(batch, self.chosen[real].astype(np.int32))
         if kind.needs_grid:
-            fit = Fit(grid)
+            fit = GridFit(grid)
             fit.add(batch)
             self._warn_of_fit(file, fit, _REFUSED_BY_DIPY)
 

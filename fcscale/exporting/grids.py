@@ -22,7 +22,7 @@ def box_of(batches: Iterable[Batch]) -> tuple[np.ndarray, np.ndarray]:
     return (low, high) if np.isfinite(low).all() else (np.zeros(3), np.zeros(3))
 
 
-class Fit:
+class GridFit:
     """Counts the streamlines that leave a grid, and those that go past a margin around it."""
 
     def __init__(self, grid: Grid) -> None:

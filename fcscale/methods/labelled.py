@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fcscale.compute.engine import Engine
-from fcscale.compute.shuffle import Table, shuffle, stacked
+from fcscale.compute.shuffle import KeyedRows, shuffle, stacked
 from fcscale.kernels.clustering.diameter import run_diameters
 from fcscale.kernels.clustering.tallies import Clusters, clusters_of, run_bounds
 from fcscale.kernels.streamlines.geometry import (
@@ -31,11 +31,11 @@ Labels = Callable[[int], np.ndarray]
 EXACT_DIAMETER_MEMBERS = 100_000
 _ORIENTING_ROUNDS = 2
 _UNSEEN = np.iinfo(np.int64).max
-_NO_ROWS = Table(np.empty(0, np.int64), np.empty((0, COORDINATES), np.float32))
+_NO_ROWS = KeyedRows(np.empty(0, np.int64), np.empty((0, COORDINATES), np.float32))
 
 
-def _span_firsts(rows: Rows, labels: Labels, count: int, by_row: bool, span: range) -> Table:
-    firsts = Table(np.full(count, _UNSEEN), np.full((count, POINTS, 3), np.nan, np.float32))
+def _span_firsts(rows: Rows, labels: Labels, count: int, by_row: bool, span: range) -> KeyedRows:
+    firsts = KeyedRows(np.full(count, _UNSEEN), np.full((count, POINTS, 3), np.nan, np.float32))
     for index in span:
         lines, clusters = rows.streamlines.read_chunk(index), labels(index)
         members = np.flatnonzero(clusters >= 0)
@@ -50,8 +50,8 @@ def _span_firsts(rows: Rows, labels: Labels, count: int, by_row: bool, span: ran
     return firsts
 
 
-def _earlier(a: Table, b: Table) -> Table:
-    return Table(
+def _earlier(a: KeyedRows, b: KeyedRows) -> KeyedRows:
+    return KeyedRows(
         np.minimum(a.keys, b.keys), np.where((a.keys <= b.keys)[:, None, None], a.values, b.values)
     )
 
@@ -77,7 +77,7 @@ def means(engine: Engine, rows: Rows, labels: Labels, count: int, by_row: bool =
     return Clusters(centroids, sizes)
 
 
-def _span_members(rows: Rows, labels: Labels, span: range, strides: np.ndarray) -> Table:
+def _span_members(rows: Rows, labels: Labels, span: range, strides: np.ndarray) -> KeyedRows:
     tables = [_NO_ROWS]
     for index in span:
         lines, clusters = rows.streamlines.read_chunk(index), labels(index)
@@ -85,12 +85,14 @@ def _span_members(rows: Rows, labels: Labels, span: range, strides: np.ndarray) 
         if strides.max(initial=1) > 1:
             members = members[content_hashes(lines, 0)[members] % strides[clusters[members]] == 0]
         tables.append(
-            Table(clusters[members].astype(np.int64), lines.reshape(-1, COORDINATES)[members])
+            KeyedRows(clusters[members].astype(np.int64), lines.reshape(-1, COORDINATES)[members])
         )
     return stacked(tables)
 
 
-def _partition_diameters(partition: Table, centroids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _partition_diameters(
+    partition: KeyedRows, centroids: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     lines = partition.values.reshape(-1, POINTS, 3)
     radii = match_references(lines, partition.keys.astype(np.int32), centroids)[1]
     order = np.argsort(

@@ -1,18 +1,46 @@
 """The end of every method: number the clusters by falling size, and write the result."""
 
 from functools import partial
+from operator import add
 from typing import Any
 
 import numpy as np
 
 from fcscale.kernels.clustering.tallies import Clusters
+from fcscale.kernels.search import adoption
 from fcscale.kernels.streamlines.geometry import canonical
 from fcscale.kernels.streamlines.matches import index_of
+from fcscale.kernels.streamlines.ordering import z_order
 from fcscale.methods.job import Job
 from fcscale.methods.labelled import Labels, diameters, numbers_of
 from fcscale.places.location import Location
 from fcscale.store import layout
 from fcscale.store.arrays import Array
+from fcscale.store.layout import Rows
+
+
+def _adopt_span(
+    rows: Rows, labels: Labels, out: Array, span: range, grid: adoption.PointGrid
+) -> np.ndarray:
+    counts = np.zeros(len(grid.centroids), np.int64)
+    for index in span:
+        lines, adopted = rows.streamlines.read_chunk(index), labels(index)
+        # An unusable streamline has a length of NaN, and so is not short.
+        short = np.flatnonzero(rows.beside(rows.lengths, index) < np.float32(rows.min_length))
+        short = z_order(lines, short, float(grid.radius))
+        adopted[short] = adoption.nearest(grid, lines, short)
+        counts += np.bincount(adopted[short] + 1, minlength=len(counts) + 1)[1:]
+        out.write_chunk(index, adopted)
+    return counts
+
+
+def adopt_short(job: Job, labels: Labels, centroids: np.ndarray) -> tuple[Labels, np.ndarray]:
+    """Return the labels with the short streamlines adopted, and how many each cluster gained."""
+    engine, out = job.engine, job.column("adopted", "int32")
+    grid = engine.task("index", partial(adoption.build, centroids, job.parameters.threshold))
+    task = partial(_adopt_span, job.rows, labels, out)
+    spans = engine.spans(job.rows.chunks, 4)
+    return out.read_chunk, engine.fold("adoption", task, spans, grid, combine=add)
 
 
 def ranked(clusters: Clusters) -> tuple[np.ndarray, Clusters]:
@@ -57,7 +85,7 @@ def write_result(job: Job, clusters: Clusters) -> tuple[dict[str, Any], int]:
             order, clusters = order[narrow], clusters.take(narrow)
     labels, adopted = _chosen(matched, order, count), 0
     if job.parameters.adopt_short and len(order):
-        from fcscale.methods.adoption import adopt_short
+        from fcscale.methods.numbering import adopt_short
 
         with job.draft.timed("adoption"):
             labels, gains = adopt_short(job, labels, clusters.centroids)

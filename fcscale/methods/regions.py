@@ -23,7 +23,7 @@ from fcscale.methods.spatial import KdPartition, box_around, midpoints_of
 from fcscale.places.location import Location
 from fcscale.store.arrays import Array
 from fcscale.store.layout import Rows
-from fcscale.store.ranges import read_rows
+from fcscale.store.metadata import damaged
 
 SAMPLE_PER_REGION = 256  # streamlines that decide where the borders go
 _RANGE_ROWS = 1024  # about the least that is worth a read of its own
@@ -36,6 +36,26 @@ _KEPT = "regions"
 
 # Given a chunk's index: the region of each streamline, or -1 if it is not usable. It goes to workers.
 Sorter = Callable[[int], np.ndarray]
+
+
+def read_rows(file: Location, first: int, out: np.ndarray) -> None:
+    """Fill a contiguous array with the file's rows, from row `first` on."""
+    if out.size == 0:
+        return
+    room, start = out.data.cast("B"), first * (out.nbytes // len(out))
+    try:
+        if file.is_url:
+            data = file.read_part(start, start + len(room))
+            room[: len(data)] = data
+            read = len(data)
+        else:
+            with file.open() as stream:
+                stream.seek(start)
+                read = stream.readinto(room)  # type: ignore[attr-defined]
+    except FileNotFoundError as error:
+        raise damaged(file, "this checkpoint is missing") from error
+    if read != len(room):
+        raise damaged(file, "this checkpoint is cut short")
 
 
 def _lines_file(folder: Location, file: int) -> Location:

@@ -14,7 +14,7 @@ from fcscale.ingestion.resampling import ingest_into
 from fcscale.ingestion.sources import Source
 from fcscale.ingestion.survey import extent_warning
 from fcscale.kernels.clustering.tallies import Clusters
-from fcscale.kernels.precompile import compiling_ahead, load_cached, load_for_client
+from fcscale.kernels.precompile import compiling_ahead, load_for_client
 from fcscale.methods.job import Job
 from fcscale.methods.numbering import write_result
 from fcscale.methods.parameters import ON_A_GPU, Parameters
@@ -48,10 +48,9 @@ def recipe_of(subject: Source, parameters: Parameters) -> str:
 
 
 def _preload_ffclust() -> None:
-    """Import FFClust and load its kernels, each of which would later hold up every thread."""
+    """Import what FFClust needs, which would later hold up every thread."""
     for name in ("dask", "networkx", "fcscale.methods.ffclust.pipeline"):
         import_module(name)
-    load_cached()
 
 
 def _preload_for_client() -> None:

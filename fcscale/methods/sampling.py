@@ -5,25 +5,25 @@ from functools import partial
 import numpy as np
 
 from fcscale.compute.engine import Engine
-from fcscale.compute.shuffle import Table, stacked
+from fcscale.compute.shuffle import KeyedRows, stacked
 from fcscale.kernels.streamlines.geometry import POINTS, canonical
 from fcscale.kernels.streamlines.hashing import content_hashes
 from fcscale.store.layout import Rows
 
 
-def _lowest(count: int, *tables: Table) -> Table:
+def _lowest(count: int, *tables: KeyedRows) -> KeyedRows:
     keys, lines = stacked(tables)
     keys, firsts = np.unique(keys, return_index=True)
-    return Table(keys[:count], lines[firsts[:count]])
+    return KeyedRows(keys[:count], lines[firsts[:count]])
 
 
-def _span_sample(rows: Rows, count: int, seed: int, span: range) -> Table:
-    held = [Table(np.empty(0, np.int64), np.empty((0, POINTS, 3), np.float32))]
+def _span_sample(rows: Rows, count: int, seed: int, span: range) -> KeyedRows:
+    held = [KeyedRows(np.empty(0, np.int64), np.empty((0, POINTS, 3), np.float32))]
     cut = np.iinfo(np.int64).max
     for lines, usable in rows.each(span):
         hashes = content_hashes(lines, seed)
         chosen = usable & (hashes <= cut)
-        held.append(Table(hashes[chosen], canonical(lines[chosen])))
+        held.append(KeyedRows(hashes[chosen], canonical(lines[chosen])))
         if sum(len(table.keys) for table in held) > 2 * count:
             held = [_lowest(count, *held)]
             cut = held[0].keys[-1] if len(held[0].keys) == count else cut

@@ -13,8 +13,13 @@ from fcscale.places.location import Location
 from fcscale.progress import some
 from fcscale.statistics import screening
 from fcscale.statistics.design import Design, designs_of
-from fcscale.statistics.findings import Comparison, Finding, findings_of
-from fcscale.statistics.inference import Profiles, TestFamily, of_whole_bundles, permutation_tests
+from fcscale.statistics.findings import ContrastTests, Finding, findings_of
+from fcscale.statistics.inference import (
+    TestedProfiles,
+    TestFamily,
+    of_whole_bundles,
+    permutation_tests,
+)
 from fcscale.statistics.measurements import SESSION, Measurements, TableFolder
 from fcscale.statistics.permutations import check_permutations, validity_warnings
 from fcscale.statistics.persons import Columns
@@ -40,7 +45,7 @@ class ModelInput:
 class Analysis:
     settings: Settings
     sample: ModelInput
-    comparisons: list[Comparison]  # by measure, and then by contrast
+    comparisons: list[ContrastTests]  # by measure, and then by contrast
     findings: list[Finding]
     significant_means: list[Finding]  # of maps; they are a family of their own
     warnings: list[str]  # those of the sample too
@@ -65,7 +70,7 @@ class Analysis:
         tracts = self.sample.measures[0].tracts
         return [tracts[bundle] for bundle in np.flatnonzero(~self.is_tested.any(axis=1))]
 
-    def comparison_of(self, finding: Finding) -> Comparison:
+    def comparison_of(self, finding: Finding) -> ContrastTests:
         key = finding["map"], finding["contrast"]
         return next(one for one in self.comparisons if one.key == key)
 
@@ -192,7 +197,7 @@ def read_sample(
     )
 
 
-def _result_warnings(comparisons: list[Comparison]) -> list[str]:
+def _result_warnings(comparisons: list[ContrastTests]) -> list[str]:
     warnings = []
     for one in comparisons:
         warnings += screening.exact_fits(one.data, one.tests.fits_exactly)
@@ -206,14 +211,14 @@ def analysed(engine: Engine, sample: ModelInput, settings: Settings) -> Analysis
     measures, designs = sample.measures, sample.designs
     families = [of_whole_bundles([data.means for data in measures], settings.correction)]
     if measures[0].has_nodes:
-        profiles = [Profiles(data.profiles, data.spacings()) for data in measures]
+        profiles = [TestedProfiles(data.profiles, data.spacings()) for data in measures]
         families.append(TestFamily(profiles, settings.correction))
     tests = zip(
         product(measures, designs),
         *permutation_tests(engine, designs, settings, families),
         strict=True,
     )
-    comparisons = [Comparison(data, design, *families) for (data, design), *families in tests]
+    comparisons = [ContrastTests(data, design, *families) for (data, design), *families in tests]
     warnings = _result_warnings(comparisons)
     if not any(one.tests.count for one in comparisons):
         most = max(one.tests.n.max() for one in comparisons)

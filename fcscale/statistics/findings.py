@@ -32,7 +32,7 @@ class Finding(TypedDict):
     contrast: str
 
 
-class Comparison(NamedTuple):
+class ContrastTests(NamedTuple):
     """The tests of one measure and one contrast."""
 
     data: Measurements
@@ -62,7 +62,7 @@ def _runs(tests: Tests) -> Iterator[tuple[int, int, int]]:
 
 
 def _ranked(
-    comparison: Comparison, along_nodes: bool
+    comparison: ContrastTests, along_nodes: bool
 ) -> Iterator[tuple[tuple[float, ...], Finding]]:
     data, tests = comparison.data, comparison.tests if along_nodes else comparison.bundles
     positions = data.positions if along_nodes else None
@@ -86,13 +86,13 @@ def _ranked(
         yield (finding["p_corrected"], -abs(tests.z[bundle, peak]), -abs(finding["t"])), finding
 
 
-def findings_of(comparisons: list[Comparison], along_nodes: bool) -> list[Finding]:
+def findings_of(comparisons: list[ContrastTests], along_nodes: bool) -> list[Finding]:
     """The findings, strongest first: by the peak's corrected p, and then by its uncorrected one."""
     ranked = [pair for comparison in comparisons for pair in _ranked(comparison, along_nodes)]
     return [finding for _, finding in sorted(ranked, key=lambda pair: pair[0])]
 
 
-def _rows(comparison: Comparison, along_nodes: bool) -> Iterator[tuple[Any, ...]]:
+def _rows(comparison: ContrastTests, along_nodes: bool) -> Iterator[tuple[Any, ...]]:
     data, key = comparison.data, comparison.key
     if (tests := comparison.nodes if along_nodes else comparison.bundles) is None:
         return
@@ -105,7 +105,9 @@ def _rows(comparison: Comparison, along_nodes: bool) -> Iterator[tuple[Any, ...]
                 yield tract, node, *figures, *key
 
 
-def write_tables(folder: Location, comparisons: list[Comparison], findings: list[Finding]) -> None:
+def write_tables(
+    folder: Location, comparisons: list[ContrastTests], findings: list[Finding]
+) -> None:
     node_rows = (row for comparison in comparisons for row in _rows(comparison, along_nodes=True))
     write_csv(folder / NODE_TESTS, ("tractID", "nodeID", *_FIGURES), node_rows)
     bundle_rows = (

@@ -33,7 +33,7 @@ _POOLED_FLIPS = 256  # enough to see whether the t distribution holds
 _MOST_VARIANCE_OF_Z = 1.25  # at which an uncorrected p of 0.05 is really 0.08
 
 
-class Profiles(NamedTuple):
+class TestedProfiles(NamedTuple):
     """One measure along some bundles."""
 
     values: np.ndarray  # (scans, bundles, nodes), and NaN where there is none
@@ -43,7 +43,7 @@ class Profiles(NamedTuple):
 class TestFamily(NamedTuple):
     """Measures whose tests, of every contrast, are corrected together."""
 
-    measures: Sequence[Profiles]
+    measures: Sequence[TestedProfiles]
     correction: str
 
 
@@ -93,7 +93,7 @@ def _bins(z: np.ndarray) -> np.ndarray:
 
 def _test_part(
     min_subjects: float,
-    job: tuple[Profiles, str, int],
+    job: tuple[TestedProfiles, str, int],
     designs: list[Design],
     draws: dict[str, np.ndarray],
 ) -> _Part:
@@ -125,12 +125,12 @@ def _test_part(
     return _Part(fit.estimates(), z, fit.fits_exactly, scores, maxima, histograms[:, :used])
 
 
-def _split(profiles: Profiles, design: Design) -> list[Profiles]:
+def _split(profiles: TestedProfiles, design: Design) -> list[TestedProfiles]:
     scans, bundles, nodes = profiles.values.shape
     width = scans * (design.nuisance.shape[1] + design.tested.shape[1])
     step = max(1, min(_NODES_PER_TASK, _DESIGN_VALUES_PER_TASK // width) // nodes)
     runs = (slice(begin, begin + step) for begin in range(0, bundles, step))
-    return [Profiles(profiles.values[:, run], profiles.spacings[run]) for run in runs]
+    return [TestedProfiles(profiles.values[:, run], profiles.spacings[run]) for run in runs]
 
 
 def family_wise_p(scores: np.ndarray, maxima: np.ndarray) -> np.ndarray:
@@ -209,7 +209,7 @@ def _corrected(
 
 def of_whole_bundles(means: Sequence[np.ndarray], correction: str) -> TestFamily:
     """The family of measures of (scans, bundles), whose values have no neighbours to cluster with."""
-    measures = [Profiles(values[:, :, None], np.ones(values.shape[1])) for values in means]
+    measures = [TestedProfiles(values[:, :, None], np.ones(values.shape[1])) for values in means]
     return TestFamily(measures, FDR if correction == FDR else MAX)
 
 

@@ -9,7 +9,7 @@ from fcscale.atlases.building import AtlasPlan
 from fcscale.atlases.catalogue import catalogued
 from fcscale.atlases.reference import Reference, for_names
 from fcscale.atlases.segmentation import Segmenter
-from fcscale.cohorts.batch import Batch, Clustering, Segmenting
+from fcscale.cohorts.batch import Clustering, CohortBatch, Segmenting
 from fcscale.cohorts.measuring import MeasureOptions
 from fcscale.cohorts.segmented.importing import segmented_batch
 from fcscale.cohorts.subject import Subject
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from fcscale.statistics.settings import Settings
 
 BUNDLES = 800
-Group = TypeVar("Group")
+Checked = TypeVar("Checked")
 _AXES = ("atlas_space", "register_to", "atlas_transform")
 _BUILDING = ("names", "bundles", "reach", "threshold")
 _TESTING = (
@@ -44,7 +44,7 @@ _TESTING = (
 _TESTING += ("exclude_flagged", "seed", "null", "family", "pairwise", "select")  # type: ignore[assignment]
 
 
-def _group(checked: Callable[..., Group], given: Mapping[str, Any], **more: Any) -> Group:
+def _group(checked: Callable[..., Checked], given: Mapping[str, Any], **more: Any) -> Checked:
     """Check a group of options: those of `given` that the function has parameters for."""
     parameters = inspect.signature(checked).parameters.values()
     names = [p.name for p in parameters if p.default is p.empty or given.get(p.name) is not None]
@@ -153,16 +153,16 @@ class StudyOptions:
             *switches,
         )
 
-    def segmenting(self, folder: Location, atlas: Reference) -> Batch:
+    def segmenting(self, folder: Location, atlas: Reference) -> CohortBatch:
         """A batch as of `segment --warp`, in which no subject's store depends on who else is there."""
         if any(map(folder.holds, atlas.inputs())):
             raise InputError(f"{folder}: holds the atlas. Choose another output.")
         segmenter = Segmenter(
             atlas, threshold=None, align=True, warp=True, chunk_size=self.chunk_size
         )
-        return Batch(folder, Segmenting(segmenter), self.force, self.space, is_study=True)
+        return CohortBatch(folder, Segmenting(segmenter), self.force, self.space, is_study=True)
 
-    def batch(self, folder: Location, subjects: list[Subject]) -> Batch:
+    def batch(self, folder: Location, subjects: list[Subject]) -> CohortBatch:
         """The job that gives each subject its store."""
         if self.bundles.fixed:
             return self.segmenting(folder, self.bundles.fixed)
@@ -171,4 +171,4 @@ class StudyOptions:
                 folder, subjects, self.add, self.chunk_size, self.force, self.space
             )
         job = Clustering(self.bundles.clustering, self.chunk_size)
-        return Batch(folder, job, self.force, self.space, is_study=True)
+        return CohortBatch(folder, job, self.force, self.space, is_study=True)

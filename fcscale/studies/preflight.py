@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from fcscale.cohorts.batch import Batch
+from fcscale.cohorts.batch import CohortBatch
 from fcscale.cohorts.details import levels_of
 from fcscale.cohorts.disk import TableSizes
 from fcscale.cohorts.folder import check_folder
@@ -59,7 +59,7 @@ def check_output(study: StudyFolder, options: StudyOptions, inputs: Sequence[Loc
 
 
 def check_subjects(
-    study: StudyFolder, options: StudyOptions, batch: Batch, subjects: list[Subject]
+    study: StudyFolder, options: StudyOptions, batch: CohortBatch, subjects: list[Subject]
 ) -> TableSizes:
     """Refuse a study whose files are missing or whose model cannot be fitted. Return its tables' sizes."""
     measuring, plan, names = options.measuring, options.bundles.plan, options.bundles.names

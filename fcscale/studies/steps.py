@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from fcscale import __version__
 from fcscale.atlases.building import AtlasPlan, build_atlas
-from fcscale.cohorts.batch import Batch, attributes_of
+from fcscale.cohorts.batch import CohortBatch, attributes_of
 from fcscale.cohorts.folder import finished_members, run_batch
 from fcscale.cohorts.measuring import planned
 from fcscale.cohorts.subject import Subject
@@ -68,7 +68,7 @@ def _may_stretch_a_subject(atlas: dict[str, Any]) -> bool:
 class Study:
     runner: Runner
     options: StudyOptions
-    batch: Batch
+    batch: CohortBatch
     subjects: list[Subject]
 
     def run(self) -> StudyOutcome:

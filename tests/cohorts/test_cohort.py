@@ -14,6 +14,7 @@ from support import (
     bundles,
     read_lines,
     refused,
+    reported,
     run,
     run_json,
     write_study,
@@ -208,4 +209,4 @@ def test_small_and_empty_cohorts_make_an_atlas_and_a_report(tmp_path, counts):
     fcscale.cohort(tmp_path / "files", tmp_path / "out")
     atlas = fcscale.atlas(tmp_path / "out", align=True)
     assert (len(atlas.sizes) >= 10) == any(counts)
-    assert fcscale.report(tmp_path / "out", tmp_path / "page.html")["bytes"] > 0
+    assert (len(reported(tmp_path / "out", tmp_path)[0]) >= 10) == any(counts)

@@ -9,7 +9,7 @@ from support import arrays, bundles, refused, run, run_batch, run_json, write_tc
 
 import fcscale
 from fcscale.cohorts import batch
-from fcscale.cohorts.batch import Batch, SubjectJob, attributes_of
+from fcscale.cohorts.batch import CohortBatch, SubjectJob, attributes_of
 from fcscale.cohorts.details import headings, read_details
 from fcscale.cohorts.folder import finished_subjects
 from fcscale.compute.resources import Resources
@@ -155,7 +155,7 @@ def test_another_job_runs_on_a_cohorts_stores_and_carries_its_columns(tmp_path):
 
     def again(folder, mark):
         resources = Resources.checked("threads", 2, None, "cpu")
-        return run_batch(Batch(folder, Copying(mark)), finished_subjects(first), resources)
+        return run_batch(CohortBatch(folder, Copying(mark)), finished_subjects(first), resources)
 
     assert statuses(again(second, 1)) == {"a": "done", "b": "failed", "c": "done"}
     assert [again(second, mark)["unchanged"] for mark in (1, 2)] == [2, 0]

@@ -7,7 +7,7 @@ import pytest
 from support import assert_same_store, bundles, run, run_batch, write_tck
 
 import fcscale
-from fcscale.cohorts.batch import Batch, Clustering
+from fcscale.cohorts.batch import Clustering, CohortBatch
 from fcscale.cohorts.fixed_atlas import atlas_batch
 from fcscale.cohorts.preflight import check_inputs
 from fcscale.cohorts.subjects import find_subjects
@@ -22,7 +22,7 @@ from fcscale.spaces.options import TransformFiles
 
 
 def clustering(folder):
-    return Batch(Location.of(folder), Clustering(Parameters.checked()))
+    return CohortBatch(Location.of(folder), Clustering(Parameters.checked()))
 
 
 def subjects_of(given, batch):
@@ -125,7 +125,7 @@ def test_the_largest_start_first_and_the_last_gets_every_worker(tmp_path, monkey
             barrier.wait()
         return engine.map("sum", np.sum, [[1, 2], [3]])
 
-    monkeypatch.setattr(Batch, "run", record)
+    monkeypatch.setattr(CohortBatch, "run", record)
     monkeypatch.setattr("fcscale.compute.subjects._STREAMLINES_PER_THREAD", 1)
     batch = clustering(tmp_path / "out")
     with started(Resources(workers=2, device="cpu")) as engine:

@@ -14,10 +14,11 @@ import dask.dataframe as dd
 import pytest
 from distributed import LocalCluster, SchedulerPlugin
 from distributed.security import Security
-from support import assert_same_store, refused, run, run_apart
+from support import assert_same_store, refused, reported, run, run_apart
 
 import fcscale
 from fcscale.compute import checks, schedulers
+from fcscale.methods.ffclust import merging
 
 
 class Recorder(SchedulerPlugin):
@@ -36,8 +37,20 @@ def recorded(local):
     return recorder.finished
 
 
-def test_shuffles_and_separate_merge_tasks_run_on_the_workers(tmp_path, workers, brain):
-    finished = recorded(workers.local)
+def test_shuffles_and_separate_merge_tasks_run_on_the_workers(
+    tmp_path, workers, brain, monkeypatch
+):
+    finished, central_labels, each = recorded(workers.local), {}, schedulers.DistributedEngine.each
+
+    def noting_labels(engine, stage, function, items, *needs, **options):
+        tasks = each(engine, stage, function, items, *needs, **options)
+        if getattr(function, "func", None) is merging._cover_labels:
+            central_labels.update(
+                {task.key: set(item[2]) for task, item in zip(tasks, items, strict=True)}
+            )
+        return tasks
+
+    monkeypatch.setattr(schedulers.DistributedEngine, "each", noting_labels)
     result = run(
         "cluster",
         brain.file,
@@ -60,6 +73,8 @@ def test_shuffles_and_separate_merge_tasks_run_on_the_workers(tmp_path, workers,
         >= 2
     )
     assert len({worker for _, worker in finished}) == 2
+    assert len(central_labels) >= 2 and set(central_labels) <= {key for key, _ in finished}
+    assert sum(map(len, central_labels.values())) == len(set.union(*central_labels.values()))
 
 
 @pytest.mark.parametrize(("device", "count"), [("cpu", 3), ("gpu", 12)])
@@ -131,7 +146,7 @@ def test_the_other_commands_run_there_too(tmp_path, workers, brain, study):
     assert_same_store(
         fcscale.segment(brain.file, study.atlas, **there), fcscale.segment(brain.file, study.atlas)
     )
-    assert fcscale.report(study.atlas, tmp_path / "a.html", **there)["bytes"] > 0
+    assert reported(study.atlas, tmp_path, **there) == reported(study.atlas, tmp_path)
     assert len(fcscale.cluster([], **there).labels) == 0
 
 

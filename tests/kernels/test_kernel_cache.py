@@ -12,7 +12,7 @@ from pathlib import Path
 import numba
 import pytest
 
-from fcscale.kernels.compiler import cache, fallback, jit, source_digest
+from fcscale.kernels.compiler import cache, jit, source_digest
 
 MODULES = {
     "__init__": "",
@@ -79,8 +79,7 @@ def toy(tmp_path, monkeypatch):
 @pytest.mark.parametrize("public", [False, True])
 def test_only_the_source_behind_a_kernel_renews_it(toy, monkeypatch, public):
     if public:
-        monkeypatch.setattr(jit, "cached_kernel", fallback.cached_kernel)
-        monkeypatch.setattr(jit, "inline_as", fallback.inline_as)
+        monkeypatch.setattr(jit, "cached_kernel", jit._cached_by_numba)
     assert [toy.run(), toy.run()] == [(2, "compiled"), (2, "loaded")]
     toy.write("unrelated", "OTHER = 2\n")
     assert toy.run() == (2, "loaded")

@@ -21,7 +21,10 @@ def test_the_installed_numba_takes_the_fast_route():
         (lambda patch: patch.setattr(numba, "__version__", "1.0.0rc1"), "is newer"),
         (lambda patch: patch.setitem(sys.modules, "numba.misc.appdirs", None), "AppDirs"),
         (lambda patch: patch.delattr(codegen, "JITCodeLibrary"), "JITCodeLibrary"),
-        (lambda patch: patch.setattr(compiler, "compile_extra", lambda a, b: 0), "compile_extra"),
+        (
+            lambda patch: patch.setattr(compiler.CompileResult, "_reduce", lambda other: 0),
+            "_reduce",
+        ),
     ],
 )
 def test_a_change_in_numba_is_noticed(monkeypatch, change, reason):
@@ -34,7 +37,7 @@ def test_the_public_route_gives_the_same_store_and_says_that_it_is_taken(tmp_pat
 sys.modules["numba.misc.appdirs"] = None
 import fcscale
 fcscale.cluster(sys.argv[1], sys.argv[2], workers=1)
-assert not {"fcscale.kernels.compiler.cache", "fcscale.kernels.compiler.inlining"} & set(sys.modules)
+assert "fcscale.kernels.compiler.cache" not in sys.modules
 """
     ended = subprocess.run(
         [sys.executable, "-c", program, brain.file, tmp_path / "o.zarr"],

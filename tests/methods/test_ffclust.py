@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import slow
 import zarr
-from support import bundles, run_json, write_tck
+from support import bundles, reported, run_json, write_tck
 
 import fcscale
 from fcscale.kernels.clustering.keys import LABEL_BITS
@@ -115,7 +115,7 @@ def test_no_size_fails(tmp_path, count, form):
         centroids=tmp_path / "c.trk",
         streamlines=tmp_path / "s.trx",
     )
-    assert fcscale.report(store, tmp_path / "page.html")["bytes"] > 0
+    assert sorted(reported(store, tmp_path)[0]) == list(range(len(store.sizes)))
 
 
 def test_streamlines_of_no_point_or_one_keep_their_rows(tmp_path, brain):

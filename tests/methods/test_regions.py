@@ -61,7 +61,6 @@ def compiled():
 fcscale.cluster({str(brain.file)!r})
 before = compiled()
 precompile.compile_last_first()
-precompile.load_cached()
 precompile.load_for_client()
 assert len(before) > 20 and compiled() == before, compiled() - before
 """

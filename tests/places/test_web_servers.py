@@ -9,8 +9,8 @@ from proxy_server import proxying
 from web_server import QUERY, assert_no_secret, serving
 
 from fcscale import InputError
+from fcscale.atlases.catalogue import download
 from fcscale.places import urls, web
-from fcscale.places.download import download
 from fcscale.places.location import Location
 
 HOST = "files.invalid"

@@ -7,7 +7,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import ROOT, arrays, assert_same_lines, read_lines, run
+from support import ROOT, arrays, assert_same_lines, read_lines, reported, run
 
 import fcscale
 
@@ -42,8 +42,10 @@ def test_every_command_takes_them(old, tmp_path):
         "failed"
     ]
     assert len(fcscale.atlas(old / "cohort").sizes) > 0
-    for name in ("clusters.zarr", "segmentation.zarr", "cohort", "atlas.zarr"):
-        assert fcscale.report(old / name, tmp_path / f"{name}.html")["bytes"] > 0
+    for name in ("clusters.zarr", "segmentation.zarr", "atlas.zarr"):
+        sizes = fcscale.open_store(old / name).sizes
+        assert sorted(reported(old / name, tmp_path)[0]) == np.flatnonzero(sizes).tolist()
+    assert reported(old / "cohort", tmp_path)[0]
 
     fcscale.export(
         store, streamlines=tmp_path / "s.tck", table=tmp_path / "s.csv", source=old / "brain.trx"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fcscale import limits
-from fcscale.cohorts.batch import Batch, SubjectJob, attributes_of
+from fcscale.cohorts.batch import CohortBatch, SubjectJob, attributes_of
 from fcscale.cohorts.segmented.groups import groups_of
 from fcscale.cohorts.segmented.harmonising import harmonise
 from fcscale.cohorts.subject import Bundles, Subject
@@ -184,7 +184,7 @@ def segmented_batch(
     chunk_size: int | None = None,
     force: bool = False,
     space: str | None = None,
-) -> Batch:
+) -> CohortBatch:
     """For subjects that were found with `segmented`. New bundles are numbered after the folder's."""
     found = {name for subject in subjects if subject.bundles for name in subject.bundles.names}
     earlier = _earlier_names(folder)
@@ -193,4 +193,4 @@ def segmented_batch(
     names = earlier + sorted(found.difference(earlier))
     limits.whole("The number of bundles", len(names), 0, limits.POPULATION_BUNDLES)
     log.info(f"{len(subjects):,} subjects have {len(found):,} bundles: {some(sorted(found))}.")
-    return Batch(folder, Importing(names, chunk_size), force, space, is_study=True)
+    return CohortBatch(folder, Importing(names, chunk_size), force, space, is_study=True)

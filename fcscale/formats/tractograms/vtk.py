@@ -33,7 +33,7 @@ class VtkReader(PolyDataReader):
     format = "vtk"
 
     def parse(self, stream: IO[bytes], into: Polylines) -> None:
-        walk = _Walk(self.file, stream, Columns())
+        walk = _CellWalk(self.file, stream, Columns())
         try:
             walk.geometry(into, whole=bool(into.values))
             waiting = dict(into.values)
@@ -51,7 +51,7 @@ class VtkReader(PolyDataReader):
         self.declared = walk.space
 
     def survey(self, stream: IO[bytes], into: Columns) -> None:
-        walk, reading = _Walk(self.file, stream, into), None
+        walk, reading = _CellWalk(self.file, stream, into), None
         try:
             walk.geometry(None, whole=True)
             for reading, blocks in walk.arrays():
@@ -64,7 +64,7 @@ class VtkReader(PolyDataReader):
         self.declared = walk.space
 
 
-class _Walk:
+class _CellWalk:
     """One pass over a file: its geometry, and then its arrays."""
 
     def __init__(self, file: Location, stream: IO[bytes], columns: Columns) -> None:

@@ -16,7 +16,7 @@ from fcscale.formats.tractograms.attached_data import MOST_COLUMNS, Column, Colu
 from fcscale.formats.tractograms.base import BLOCK_BYTES
 from fcscale.formats.tractograms.polydata import PolyDataReader, Polylines, between
 from fcscale.formats.tractograms.spool import Spool
-from fcscale.formats.tractograms.vtp_arrays import NUMBERS, Array, ArrayDecoder
+from fcscale.formats.tractograms.vtp_arrays import NUMBERS, ArrayDecoder, XmlArray
 
 MAGIC = re.compile(rb"<VTKFile\s")
 _APPENDED = re.compile(rb"<AppendedData[^>]{0,200}>\s{0,200}_")
@@ -29,8 +29,8 @@ _Key = tuple[bool, str]  # whether an array is of the points, and its name
 @dataclass
 class _Piece:
     sizes: dict[str, str]
-    geometry: dict[str, Array] = field(default_factory=dict)
-    attached: dict[_Key, Array] = field(default_factory=dict)
+    geometry: dict[str, XmlArray] = field(default_factory=dict)
+    attached: dict[_Key, XmlArray] = field(default_factory=dict)
     roles: dict[_Key, str] = field(default_factory=dict)
 
     def count(self, what: str) -> int:
@@ -48,7 +48,7 @@ class _Outline:
 
     settings: dict[str, str] = field(default_factory=dict)
     pieces: list[_Piece] = field(default_factory=list)
-    space: Array | None = None
+    space: XmlArray | None = None
     fields: list[str] = field(default_factory=list)
     appended_at: int | None = None
     appended_raw: bool = False
@@ -145,11 +145,11 @@ class VtpReader(PolyDataReader):
     def _outline(self, stream: IO[bytes]) -> _Outline:
         outline = _Outline()
         parser = expat.ParserCreate()
-        path: list[tuple[str, Array | None]] = []
+        path: list[tuple[str, XmlArray | None]] = []
 
         def start(tag: str, attributes: dict[str, str]) -> None:
             parent = path[-1][0] if path else ""
-            array = Array(attributes) if tag in ("DataArray", "Array") else None
+            array = XmlArray(attributes) if tag in ("DataArray", "XmlArray") else None
             path.append((tag, array))
             if len(path) > 64 or len(outline.pieces) > limits.PARTS:
                 raise damaged(self.file, "its XML has far too many levels or pieces")

@@ -22,7 +22,7 @@ NUMBERS = re.compile(r"U?Int(8|16|32|64)|Float(32|64)")
 
 
 @dataclass
-class Array:
+class XmlArray:
     attributes: dict[str, str]
     text_at: int | None = None  # where its inline content starts in the file
 
@@ -93,7 +93,7 @@ class ArrayDecoder:
             raise damaged(self.file, f"it has an array of type {name[:40]!r}")
         return np.dtype("uint8" if name == "String" else name.lower()).newbyteorder(self.order)  # type: ignore[arg-type]
 
-    def blocks(self, array: Array) -> Iterator[np.ndarray]:
+    def blocks(self, array: XmlArray) -> Iterator[np.ndarray]:
         dtype = self.dtype(array.attributes["type"])
         form = array.attributes.get("format", "ascii")
         if form == "appended":

@@ -1,1 +1,1 @@
-"""How kernels are compiled: numba's options, the cache, inlining and SIMD."""
+"""How kernels are compiled: numba's options, the cache and SIMD."""

@@ -1,24 +1,36 @@
 """The decorators that compile every kernel, with numba's options."""
 
 from collections.abc import Callable
-from functools import wraps
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import overload
 
+from fcscale.kernels.compiler import source_digest
 from fcscale.kernels.compiler.internals import incompatibility
 from fcscale.progress import log
 
-if _reason := incompatibility():
-    from fcscale.kernels.compiler.fallback import cached_kernel, inline_as
 
+def _cached_by_numba(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """Cache a kernel through numba's public interface alone: the same results, and a slower start."""
+    if source_digest.covers(function):
+        # numba checks only the kernel's own file for changes, and not those of what it inlines.
+        # It names its cache files after the function, so a digest in that name covers them all.
+        function.__qualname__ += f"_{source_digest.of_files(function.__module__)[:16]}"
+        with suppress(RuntimeError):  # no cache folder can be written
+            return numba.njit(cache=True, **options)(function)
+    return numba.njit(**options)(function)
+
+
+if _reason := incompatibility():
+    cached_kernel = _cached_by_numba
     log.warning(
         f"numba {numba.__version__} {_reason}, so fcscale uses only its public interface. "
         "Results are the same, but runs are slower. Upgrade fcscale, or install an earlier numba."
     )
 else:
     from fcscale.kernels.compiler.cache import cached_kernel
-    from fcscale.kernels.compiler.inlining import inline_as
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,20 +44,10 @@ def kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """A part of other kernels, which LLVM always inlines into them.
+    """Let kernels call a plain function, which LLVM always inlines into them."""
 
-    It cannot allocate, and so spares the atomic reference count on each array that it is given.
-    """
+    @overload(function, jit_options={"error_model": "numpy", "forceinline": True}, strict=False)
+    def implementation(*arguments: Any) -> Callable[..., Any]:
+        return function
 
-    @wraps(function)
-    def name(*_: Any) -> None:
-        raise TypeError(f"only a kernel can call {function.__name__}")
-
-    inline_as(name, function)
-    return cast(Function, name)
-
-
-def anywhere(function: Function) -> Function:
-    """A plain function that kernels may call too, and inline."""
-    inline_as(function, function)
     return function

@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 _IMPORT = re.compile(
     r"^(?:from[ \t]+(?P<home>[\w.]+)[ \t]+)?import[ \t]+(?P<names>\([^)]*\)|.*)", re.MULTILINE
 )
-# They decide every kernel's code, but what else they import does not.
-_COMPILER = ("fcscale.kernels.compiler.jit", "fcscale.kernels.compiler.inlining")
+_COMPILER = ("fcscale.kernels.compiler.jit",)  # it decides every kernel's code; its imports do not
 
 
 class _Source(NamedTuple):

@@ -38,11 +38,11 @@ class _Tables:
 
 
 class Cuda:
-    def index(self, centroids: np.ndarray, radius_mm: float) -> grid.Grid:
+    def index(self, centroids: np.ndarray, radius_mm: float) -> grid.CellGrid:
         return grid.build(centroids, radius_mm)
 
     def upload(self, array: Any) -> Any:
-        if isinstance(array, grid.Grid | rms.ShapeTree):
+        if isinstance(array, grid.CellGrid | rms.ShapeTree):
             return type(array)(*map(self.upload, array))
         return current().upload(array) if isinstance(array, np.ndarray) else array
 
@@ -87,7 +87,7 @@ class Cuda:
         nearest.replace(gpu.download(squares))
 
     def nearest(
-        self, index: grid.Grid, lines: Any, usable: np.ndarray, hints: np.ndarray | None = None
+        self, index: grid.CellGrid, lines: Any, usable: np.ndarray, hints: np.ndarray | None = None
     ) -> np.ndarray:
         gpu, rows = current(), len(lines)
         matches = gpu.full((rows,), -1, np.int32)
@@ -105,7 +105,7 @@ class Cuda:
         gpu.launch("add_members", TALLY * rows, lines, gpu.upload(matches), rows, sums)
 
     def nearest_allowed(
-        self, index: grid.Grid, lines: np.ndarray, lengths: np.ndarray, penalty: Any
+        self, index: grid.CellGrid, lines: np.ndarray, lengths: np.ndarray, penalty: Any
     ) -> np.ndarray:
         gpu, rows = current(), len(lines)
         matches = gpu.full((rows,), -1, np.int32)

@@ -10,7 +10,7 @@ _MOST_CELLS = 128  # along an axis; past this the cells grow
 _SLACK = 1.01  # so that rounding cannot put a match two cells away
 
 
-class Grid(NamedTuple):
+class CellGrid(NamedTuple):
     centroids: np.ndarray
     entries: np.ndarray
     probes: np.ndarray
@@ -20,7 +20,7 @@ class Grid(NamedTuple):
     limit: np.float32
 
 
-def build(centroids: np.ndarray, radius_mm: float) -> Grid:
+def build(centroids: np.ndarray, radius_mm: float) -> CellGrid:
     probes = probes_both_ways(centroids)
     heads = probes[:3] if len(centroids) else np.zeros((3, 1), np.float32)
     corner = heads.min(axis=1)
@@ -32,7 +32,7 @@ def build(centroids: np.ndarray, radius_mm: float) -> Grid:
     cells = np.ravel_multi_index(tuple(places), tuple(shape))[: probes.shape[1]]
     entries = np.argsort(cells, kind="stable")
     starts = np.searchsorted(cells[entries], np.arange(shape.prod() + 1))
-    return Grid(
+    return CellGrid(
         centroids,
         entries.astype(np.int32),
         np.take(probes, entries, axis=1),

@@ -11,28 +11,28 @@ from typing import Any
 
 import numpy as np
 
-from fcscale.kernels.compiler.jit import anywhere
+from fcscale.kernels.compiler.jit import inline
 
 NONE = -1
 
 
-@anywhere
+@inline
 def match_of(index: Any, flip: Any) -> Any:
     """Pack an index and a flip of 0 or 1. An index of -1 does not give `NONE`: see `unturned`."""
     return 2 * index + flip
 
 
-@anywhere
+@inline
 def index_of(match: Any) -> Any:
     return match >> 1
 
 
-@anywhere
+@inline
 def flip_of(match: Any) -> Any:
     return match & 1
 
 
-@anywhere
+@inline
 def turned(match: Any, flip: Any) -> Any:
     """Reverse the direction of a match where `flip` is 1."""
     return match ^ flip

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcscale.compute.shuffle import Table, shuffle, stacked
+from fcscale.compute.shuffle import KeyedRows, shuffle, stacked
 from fcscale.kernels.search import sketch_tree
 from fcscale.kernels.search.sketch_tree import SketchTree
 from fcscale.kernels.search.sketches import FEATURES, PLACE, places_of, sketches_of
@@ -28,7 +28,7 @@ _JITTER_MM = 0.01  # separates copies of one streamline, which would otherwise a
 # In the shuffle, a key is a tile above a row, and the values are a sketch and then a content hash.
 _ROW_BITS = 32
 _COLUMNS = FEATURES + 2
-_NO_SKETCHES = Table(np.empty(0, np.int64), np.empty((0, _COLUMNS), np.int32))
+_NO_SKETCHES = KeyedRows(np.empty(0, np.int64), np.empty((0, _COLUMNS), np.int32))
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,7 @@ def _span_places(rows: Rows, share: float, span: range) -> np.ndarray:
     return np.concatenate(places, axis=1)
 
 
-def _span_sketches(rows: Rows, span: range, cuts: _Cut | int) -> Table:
+def _span_sketches(rows: Rows, span: range, cuts: _Cut | int) -> KeyedRows:
     tables, rng = [_NO_SKETCHES], np.random.default_rng(span.start)
     for index in span:
         lines, usable = rows.chunk(index)
@@ -135,11 +135,11 @@ def _span_sketches(rows: Rows, span: range, cuts: _Cut | int) -> Table:
         _route(cuts, _jittered_places(sketches, rng), np.arange(len(chosen)), tiles)
         hashes = content_hashes(lines, 0)[chosen, None]
         keys = tiles << _ROW_BITS | (chosen + index * rows.streamlines.chunk)
-        tables.append(Table(keys, np.hstack([sketches.view(np.int32), hashes.view(np.int32)])))
+        tables.append(KeyedRows(keys, np.hstack([sketches.view(np.int32), hashes.view(np.int32)])))
     return stacked(tables)
 
 
-def _write_tiles(scratch: Location, partition: Table) -> list[tuple[int, int, np.ndarray]]:
+def _write_tiles(scratch: Location, partition: KeyedRows) -> list[tuple[int, int, np.ndarray]]:
     """Write the tiles of a partition. Return each one's number, size and box."""
     numbers, written = partition.keys >> _ROW_BITS, []
     for number in np.flatnonzero(np.bincount(numbers)).tolist():

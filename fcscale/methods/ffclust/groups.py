@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcscale.compute.shuffle import Table, shuffle
+from fcscale.compute.shuffle import KeyedRows, shuffle
 from fcscale.kernels.backend import Backend
 from fcscale.kernels.clustering.histogram import sum_by_key
 from fcscale.kernels.clustering.keys import CENTRAL_SHIFT, COARSE_SHIFT, KeyTable
@@ -28,7 +28,7 @@ from fcscale.store.arrays import Array
 
 LARGE = 6  # streamlines in a group that takes in smaller ones
 GROUPED = -1  # the pass under which regions keep each streamline's large group
-_NO_COUNTS = Table(np.empty(0, np.int64), np.empty((0, 1), np.int64))
+_NO_COUNTS = KeyedRows(np.empty(0, np.int64), np.empty((0, 1), np.int64))
 _MOST_CELLS = 64  # of central labels; a label is never divided between cells
 
 
@@ -37,13 +37,13 @@ class Groups(NamedTuple):
     tallies: np.ndarray  # (large, 64)
 
 
-def _count_keys(keys: Array, span: range) -> Table:
+def _count_keys(keys: Array, span: range) -> KeyedRows:
     directed = keys.read_span(span)
     distinct, counts = np.unique(index_of(directed[directed >= 0]), return_counts=True)
-    return Table(distinct, counts[:, None])
+    return KeyedRows(distinct, counts[:, None])
 
 
-def _large_and_sample(stride: int, partition: Table) -> tuple[np.ndarray, np.ndarray]:
+def _large_and_sample(stride: int, partition: KeyedRows) -> tuple[np.ndarray, np.ndarray]:
     """The keys of the large groups, and the key of one streamline in every `stride`."""
     keys, counts = sum_by_key(partition.keys, partition.values[:, 0])
     sampled = np.arange(0, counts.sum(), stride)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from fcscale.compute.engine import Engine
-from fcscale.compute.shuffle import Table, shuffle
+from fcscale.compute.shuffle import KeyedRows, shuffle
 from fcscale.kernels.backend import Backend
 from fcscale.kernels.clustering.keys import COARSE_SHIFT
 from fcscale.kernels.clustering.tallies import (
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 
 REASSIGNED = 0  # the pass under which regions keep each streamline's candidate, by its tag
 _NO_CLUSTERS = Clusters(np.empty((0, POINTS, 3), np.float32), np.empty(0, np.int64))
-_NO_GAINS = Table(np.empty(0, np.int64), no_tallies(0))
+_NO_GAINS = KeyedRows(np.empty(0, np.int64), no_tallies(0))
 _ROUNDING_MM = 0.02  # a mean may lie outside its members' box, by less than this
 
 
@@ -114,16 +114,16 @@ def _reassign_region(
     return _Remainder(keys[stays], tags, groups.take(stays), *proposals)
 
 
-def _reassign_part(settings: _Settings, part: Part) -> tuple[Table, list[_Remainder]]:
+def _reassign_part(settings: _Settings, part: Part) -> tuple[KeyedRows, list[_Remainder]]:
     backend, large, radius_mm = settings[:3]
     near = large.near(boxes_of(part), radius_mm + _ROUNDING_MM)
     index = backend.upload(backend.index(large.take(near), radius_mm))
     gained = no_tallies(len(near))
     left = [_reassign_region(settings, near, index, gained, region) for region in part]
-    return Table(*SomeTallies.of(near, gained)), left
+    return KeyedRows(*SomeTallies.of(near, gained)), left
 
 
-def _sum_partition(partition: Table) -> SomeTallies:
+def _sum_partition(partition: KeyedRows) -> SomeTallies:
     groups, rows = np.unique(partition.keys, return_inverse=True)
     return SomeTallies(
         groups, add_some(no_tallies(len(groups)), [SomeTallies(rows, partition.values)])

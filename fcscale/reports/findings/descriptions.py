@@ -7,7 +7,7 @@ import numpy as np
 from fcscale import __version__
 from fcscale.statistics.analysis import Analysis
 from fcscale.statistics.design import BETWEEN, INDEPENDENT, WITHIN, Design
-from fcscale.statistics.findings import Comparison, Finding
+from fcscale.statistics.findings import ContrastTests, Finding
 from fcscale.statistics.formula import term_name
 from fcscale.statistics.permutations import PERMUTATIONS, SIGN_FLIPS, TERM_FLIPS
 from fcscale.statistics.settings import ALPHA, FDR, MAX, TFCE
@@ -75,7 +75,7 @@ def effect_text(analysis: Analysis) -> str:
 class Strongest(NamedTuple):
     """The test with the smallest corrected p."""
 
-    comparison: Comparison
+    comparison: ContrastTests
     bundle: int
     node: int
 

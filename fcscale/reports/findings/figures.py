@@ -15,9 +15,9 @@ from fcscale.reports.findings.descriptions import (
     place_text,
     statistic_name,
 )
-from fcscale.reports.findings.groups import MOST_GROUPS, Group, band, groups_of
+from fcscale.reports.findings.groups import MOST_GROUPS, ShownGroup, band, groups_of
 from fcscale.statistics.analysis import Analysis
-from fcscale.statistics.findings import Comparison, Finding
+from fcscale.statistics.findings import ContrastTests, Finding
 from fcscale.statistics.settings import ALPHA
 
 # Okabe and Ito's, which colour-blind readers can tell apart.
@@ -79,7 +79,7 @@ def _area(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> str:
     )
 
 
-def _legend(groups: list[Group], values: list[np.ndarray]) -> list[dict[str, Any]]:
+def _legend(groups: list[ShownGroup], values: list[np.ndarray]) -> list[dict[str, Any]]:
     entries, x, y = [], float(_LEFT), _LEGEND_TOP
     for group, own, colour in zip(groups, values, _COLOURS, strict=False):
         text = f"{_label(group.label, 60)} (n = {np.isfinite(own).any(axis=1).sum():,})"
@@ -92,7 +92,7 @@ def _legend(groups: list[Group], values: list[np.ndarray]) -> list[dict[str, Any
 
 
 def _profiles(
-    comparison: Comparison, bundle: int, values: list[np.ndarray], top: int
+    comparison: ContrastTests, bundle: int, values: list[np.ndarray], top: int
 ) -> dict[str, Any]:
     statistic = comparison.tests.statistic[bundle]
     listed = np.flatnonzero(comparison.data.listed[bundle])

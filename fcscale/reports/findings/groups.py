@@ -15,7 +15,7 @@ MOST_GROUPS = 8  # more cannot be told apart by colour
 _CONFIDENCE = 0.95
 
 
-class Group(NamedTuple):
+class ShownGroup(NamedTuple):
     label: str
     scans: np.ndarray
     persons: np.ndarray  # of those scans, numbered from 0
@@ -48,7 +48,7 @@ def _classes(variable: Variable, parts: int, is_pair: bool) -> list[tuple[str, n
     return [(f"{name} {values[m].min():.4g} to {values[m].max():.4g}", m) for m in members]
 
 
-def groups_of(design: Design) -> list[Group]:
+def groups_of(design: Design) -> list[ShownGroup]:
     """Divide the scans by the tested term, in the order of its levels."""
     parts = 2 if design.term[1:] else 3
     groups = []
@@ -58,7 +58,7 @@ def groups_of(design: Design) -> list[Group]:
         scans = np.flatnonzero(np.all([members for _, members in cell], axis=0))
         if len(scans):
             persons = np.unique(design.persons[scans], return_inverse=True)[1]
-            groups.append(Group(", ".join(label for label, _ in cell), scans, persons))
+            groups.append(ShownGroup(", ".join(label for label, _ in cell), scans, persons))
     return groups
 
 
