@@ -30,7 +30,7 @@ def listening(listener: Listener) -> Iterator[None]:
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """For one of many jobs that run side by side, whose caller speaks for them all."""
+    """Hide the progress of one of many jobs that run side by side, whose caller speaks for all."""
     token = _silent.set(True)
     try:
         with listening(ignore):

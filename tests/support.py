@@ -17,6 +17,7 @@ import pytest
 import zarr
 from typer.testing import CliRunner
 
+import fcscale
 import fcscale_cli.commands  # noqa: F401
 from fcscale.cohorts import folder as cohort_folder
 from fcscale.compute.session import Session

@@ -85,10 +85,10 @@ def command(
             if result.get("failed") and not answers:
                 raise typer.Exit(FAILED)
 
-        own = [
+        declared = [
             p for p in inspect.signature(function).parameters.values() if p.kind != p.VAR_KEYWORD
         ]
-        parameters = [*own, *flags, options.QUIET, options.JSON]
+        parameters = [*declared, *flags, options.QUIET, options.JSON]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         app.command(function.__name__, cls=Command, help=function.__doc__)(run)

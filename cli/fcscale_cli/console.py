@@ -13,7 +13,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 def printable(text: str) -> str:
     """Names from files must not steer the terminal, nor fail to be encoded."""
-    text = _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
+    text = _CONTROL.sub(lambda control: repr(control[0])[1:-1], text)
     return text.encode("utf-8", "backslashreplace").decode()
 
 

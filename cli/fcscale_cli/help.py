@@ -77,11 +77,13 @@ EXAMPLES = {
 def in_panels(command: str, names: Iterable[str]) -> dict[str, list[str]]:
     """The names of a command's options, by the title of their panel."""
     panels = _PANELS.get(command, {}) | _COMMON_PANELS
-    titles = {name: title for title, own in reversed(panels.items()) for name in own.split()}
-    found: dict[str, list[str]] = {title: [] for title in (MAIN_PANEL, *panels)}
+    titles = {
+        name: title for title, members in reversed(panels.items()) for name in members.split()
+    }
+    by_title: dict[str, list[str]] = {title: [] for title in (MAIN_PANEL, *panels)}
     for name in names:
-        found[titles.get(name, MAIN_PANEL)].append(name)
-    return {title: own for title, own in found.items() if own}
+        by_title[titles.get(name, MAIN_PANEL)].append(name)
+    return {title: members for title, members in by_title.items() if members}
 
 
 class Command(TyperCommand):

@@ -14,7 +14,7 @@ _REASONS = 3  # for one flag
 def subject_table(
     header: Sequence[str], subjects: list[Result], row: Callable[[Result], Sequence[Any]]
 ) -> str:
-    """Of a large cohort, only the first that failed. It ends its last line."""
+    """A table of the subjects, or in a large cohort of the first that failed. It ends with a newline."""
     if len(subjects) > _ROWS:
         subjects = [subject for subject in subjects if subject["error"]][:_ROWS]
     return table([header, *map(row, subjects)]) + "\n" if subjects else ""

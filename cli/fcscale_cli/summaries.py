@@ -46,7 +46,7 @@ def _headline(result: Result) -> str:
 
 def _placement(result: Result) -> str:
     placed = result["subjects"] if result["kind"] == "atlas" else [result]
-    distances = [own.get("placement", {}).get("distance_mm") for own in placed]
+    distances = [entry.get("placement", {}).get("distance_mm") for entry in placed]
     if not (known := [distance for distance in distances if distance is not None]):
         return ""
     if result["kind"] == "atlas":

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from fcscale.errors import InputError
 from fcscale.places import addresses
+from fcscale.places.location import Location, PathLike, cause
 from fcscale.places.proxies import proxy_for, proxy_hint
 from fcscale.progress import log
 from fcscale.spaces.stored import HCP1065, HCP1065_FILE

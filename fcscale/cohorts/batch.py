@@ -55,7 +55,7 @@ def _same_transform(store: Contents, subject: Subject) -> bool:
 
 
 def was_made_from(store: Contents, subject: Subject, space: str | None) -> bool:
-    """As far as the store and the files that are left can tell."""
+    """Whether a store was made from a subject's files, as far as those that are left can tell."""
     return (
         _same_parts(store, subject, space)
         and _same_weights(store, subject)

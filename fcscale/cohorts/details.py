@@ -67,7 +67,7 @@ def _is_cohort_file(file: Location) -> bool:
 
 
 def read_details(folder: Location) -> dict[str, Details]:
-    """By subject. One of which nothing is known is absent, as are all in a folder without the file."""
+    """Read `cohort.json` by subject. A subject of which nothing is known is absent."""
     file = folder / FILE
     if not _is_cohort_file(file):
         return {}
@@ -83,12 +83,14 @@ def read_details(folder: Location) -> dict[str, Details]:
 
 
 def headings(details: Mapping[str, Details]) -> list[str]:
-    """Those of the other columns. Tables that were added one by one need not have the same."""
-    return list(dict.fromkeys(heading for own in details.values() for heading in own.columns))
+    """The headings of all covariates. Tables that were added one by one need not have the same."""
+    return list(
+        dict.fromkeys(heading for subject in details.values() for heading in subject.columns)
+    )
 
 
 def levels_of(details: Iterable[Details]) -> dict[str, dict[str, str]]:
-    """By heading, the description of each code that these subjects have."""
+    """Map each coded column's heading to the description of each code that these subjects have."""
     levels: dict[str, dict[str, str]] = {}
     for subject in details:
         for heading, description in subject.levels.items():
@@ -97,7 +99,7 @@ def levels_of(details: Iterable[Details]) -> dict[str, dict[str, str]]:
 
 
 def write_details(folder: Location, details: Mapping[str, Details]) -> None:
-    subjects = {name: _entry(own) for name, own in details.items() if own != Details()}
+    subjects = {name: _entry(known) for name, known in details.items() if known != Details()}
     file = folder / FILE
     if not subjects:
         if _is_cohort_file(file):

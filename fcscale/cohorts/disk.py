@@ -37,7 +37,7 @@ class TableSizes(NamedTuple):
 
 
 class Disk(TypedDict):
-    """In bytes, for the subjects that are given, whether or not they are done."""
+    """The bytes that the given subjects need, whether or not they are done."""
 
     stores: int
     atlas: int
@@ -52,7 +52,7 @@ def _streamlines(file: Location, space: str | None) -> int:
         if not isinstance(part, Reader):
             return len(part.rows)
         claimed = part.count if isinstance(part, TrxReader) else getattr(part, "claimed", None)
-        return claimed or sum(own.size() for own in part.files()) // _FILE_BYTES_PER_STREAMLINE
+        return claimed or sum(file.size() for file in part.files()) // _FILE_BYTES_PER_STREAMLINE
     except (FcscaleError, OSError):
         return 0  # that subject will fail, and write nothing
 
@@ -73,7 +73,7 @@ def _store(batch: CohortBatch, subject: Subject, count: int) -> int:
 
 
 def _scratch(batch: CohortBatch, counts: list[int], resources: Resources) -> int:
-    """Of the largest subjects, which run at once: their matches, and a copy sorted by region."""
+    """The scratch bytes of the largest subjects, which run at once: matches, and a sorted copy."""
     if batch.job.kind != layout.CLUSTERS:
         return 0
     largest = sorted(counts)[-(resources.workers or cores()) :]
@@ -98,15 +98,13 @@ def estimate_disk(
     resources: Resources,
     tables: TableSizes | None = None,
 ) -> Disk:
-    """Without `tables`, for the cohort's folder alone."""
+    """Estimate the disk space of a study, or without `tables` of a cohort's folder alone."""
     counts = [sum(_streamlines(part, batch.space) for part in s.parts) for s in subjects]
     stores = sum(_store(batch, *pair) for pair in zip(subjects, counts, strict=True) if pair[1])
     atlas = 0
     if tables and tables.atlas:
         atlas = _ATLAS + sum(_FIELD + _LABEL * _padded(count) for count in counts)
-    written, scratch = (
-        _tables(subjects, tables) if tables else 0,
-        _scratch(batch, counts, resources),
-    )
+    written = _tables(subjects, tables) if tables else 0
+    scratch = _scratch(batch, counts, resources)
     total = stores + atlas + written + scratch
     return Disk(stores=stores, atlas=atlas, tables=written, scratch=scratch, total=total)

@@ -76,7 +76,9 @@ def _check_additions(batch: CohortBatch, subjects: list[Subject], listed: list[R
 def _warn_of_other_options(batch: CohortBatch, kept: list[Row]) -> None:
     done = [row for row in kept if row["status"] == DONE]
     stores = {row["subject"]: attributes_of(batch.folder / row["store"]) for row in done}
-    others = [name for name, found in stores.items() if found and not batch.job.made(found)]
+    others = [
+        name for name, attributes in stores.items() if attributes and not batch.job.made(attributes)
+    ]
     if others:
         log.warning(
             f"{batch.folder}: these were made with other options, and stay as they are: "
@@ -119,7 +121,7 @@ def _by_name(kept: list[Row], rows: dict[str, Row]) -> list[Row]:
 
 
 def _warn(rows: list[Row]) -> None:
-    """`cohort.csv` has each subject's own text."""
+    """Log the subjects' errors and warnings in summary, since `cohort.csv` has each one's text."""
     notes = [(row["subject"], row["error"] or row["warnings"]) for row in rows]
     for message in summarised((subject, text) for subject, text in notes if text):
         log.warning(message)

@@ -32,7 +32,7 @@ _REGISTERED_LINES, _REGISTERED_SUBJECTS = 4000, 8
 
 @dataclass(frozen=True)
 class MeasureOptions:
-    """Those that `measure` and `study` share, checked before any work."""
+    """The options that `measure` and `study` share, checked before any work."""
 
     templates: Templates
     settings: ProfileSettings
@@ -61,8 +61,8 @@ class MeasureOptions:
         return cls(Templates(maps, text), settings, format, names, template)
 
     def map_names(self, subjects: Sequence[cohort.Subject]) -> list[str]:
-        own = (name for subject in subjects for name in subject.details.maps)
-        return list(dict.fromkeys([*self.templates.maps, *own]))
+        in_table = (name for subject in subjects for name in subject.details.maps)
+        return list(dict.fromkeys([*self.templates.maps, *in_table]))
 
     def check(self, subjects: Sequence[cohort.Subject]) -> list[str]:
         """Against a study's subjects, before they are clustered. Return the names of the maps."""
@@ -72,26 +72,26 @@ class MeasureOptions:
         return maps
 
     def has_regions(self, in_table: bool) -> bool:
-        found = in_table or self.template is not None or self.templates.regions is not None
-        if self.region_names and not found:
+        is_given = in_table or self.template is not None or self.templates.regions is not None
+        if self.region_names and not is_given:
             raise InputError(
                 "--region-names names the labels of --regions. Add that, or leave it out."
             )
-        return found
+        return is_given
 
 
 def _registered_to_hcp1065(result: Result) -> Transform:
-    """For a result that was not named by that atlas."""
+    """Register a result to HCP1065, if it was not named by that atlas."""
     from fcscale.atlases.reference import Reference
     from fcscale.tractometry.sampling import sample_of_subjects
 
     name, reference = str(result.place), Reference.open(HCP1065, None, None, None)
     lines = sample_of_subjects(result.subjects[:_REGISTERED_SUBJECTS], _REGISTERED_LINES)
     log.info(f"Registering {name} to {HCP1065}, in whose space {CEREBRA} lies.")
-    found = reference.registered(name, lines, warped=True)
-    for warning in reference.assess(name, lines, found, []).warnings:
+    registration = reference.registered(name, lines, warped=True)
+    for warning in reference.assess(name, lines, registration, []).warnings:
         log.warning(f"{warning} The regions of {CEREBRA} may be wrong.")
-    return found.transform
+    return registration.transform
 
 
 def _region_source(
@@ -138,15 +138,17 @@ def _warn_of_shared_images(templates: Templates) -> None:
 
 
 def planned(results: list[Result], options: MeasureOptions) -> MeasurePlan:
-    """`results` have the same subjects: a study's bundles, and perhaps its whole tracts."""
-    result, names = results[0], [own.names() for own in results]
+    """Plan the measures of results with the same subjects: a study's bundles, and its whole tracts."""
+    result, names = results[0], [one.names() for one in results]
     folder = result.cohort_folder()
     details = read_details(folder) if folder else {}
-    found = {own[0].name: own for own in zip(*(r.subjects for r in results), strict=True)}
+    by_name = {
+        in_sets[0].name: in_sets for in_sets in zip(*(r.subjects for r in results), strict=True)
+    }
     subjects = [
         _inputs(
             name,
-            found.get(name, ()),
+            by_name.get(name, ()),
             details.get(name, Details()),
             options.templates,
             result.unreadable.get(name),
@@ -155,7 +157,7 @@ def planned(results: list[Result], options: MeasureOptions) -> MeasurePlan:
     ]
     if subjects[1:]:
         _warn_of_shared_images(options.templates)
-    centroids = [CommonCentroids(own.subjects, options.settings.direction) for own in results]
+    centroids = [CommonCentroids(one.subjects, options.settings.direction) for one in results]
     if not results[1:] and (opposed := opposed_pairs(centroids[0].in_named_space, names[0])):
         log.info(
             f"In {opposed:,} pairs of tracts the left and the right profile run opposite ways. To "

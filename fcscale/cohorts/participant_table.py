@@ -220,7 +220,7 @@ class ParticipantTable:
         return self._joined(scans, self._key_for(scans), repeats)
 
     def covariates(self, scans: Mapping[str, Sequence[Scan]]) -> dict[str, Cells]:
-        """Like `joined`, but without the column that was matched, and with BIDS' headings."""
+        """Each scan's cells, without the column that was matched, and with BIDS' headings for IDs."""
         key = self._key_for(scans)
         renamed = {self.key: PARTICIPANT_ID, self.session: SESSION_ID}
         return {

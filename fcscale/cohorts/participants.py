@@ -47,13 +47,18 @@ def _dataset_folders(subject: Subject, inputs: set[Location]) -> list[Location]:
     folders = [subject.parts[0].parent]
     while (parent := folders[-1].parent) != folders[-1] and parent.name:
         folders.append(parent)
-    own = scan_of(subject.name, subject.details).participant
-    tops = [at for at, folder in enumerate(folders) if folder in inputs]
+    participant = scan_of(subject.name, subject.details).participant
+    tops = [depth for depth, folder in enumerate(folders) if folder in inputs]
     derived = []
-    if own.startswith("sub-"):
-        tops += [0, *(at + 1 for at, folder in enumerate(folders) if folder.name == own)]
-        derived = [at + 1 for at, folder in enumerate(folders[:-1]) if folder.name == "derivatives"]
-    beside = [folders[at].joined(raw) for at in derived for raw in _RAW_DATA]
+    if participant.startswith("sub-"):
+        tops += [
+            0,
+            *(depth + 1 for depth, folder in enumerate(folders) if folder.name == participant),
+        ]
+        derived = [
+            depth + 1 for depth, folder in enumerate(folders[:-1]) if folder.name == "derivatives"
+        ]
+    beside = [folders[depth].joined(raw) for depth in derived for raw in _RAW_DATA]
     return folders[: max(tops + derived, default=-1) + 1] + beside
 
 

@@ -32,7 +32,7 @@ def _first_absence(files: Iterable[Location]) -> str | None:
 
 
 def _has_array(subject: Subject, name: str, space: str | None) -> bool:
-    """True where it cannot be told: that subject's own failure will say more."""
+    """Whether a tractogram has a per-point array, or cannot be read, which its own failure will tell."""
     try:
         readers = (open_tractogram(part, space) for part in subject.parts)
         columns = (column for reader in readers for column in reader.columns())
@@ -127,7 +127,7 @@ class _Findings:
 
 
 def everyone_of(batch: CohortBatch, subjects: list[Subject], add: bool) -> list[Subject]:
-    """With `add`, also those that stay in the folder. Of these only names and details are known."""
+    """The given subjects, and with `add` those in the folder, of which only details are known."""
     if not add or not manifest.is_cohort(batch.folder):
         return subjects
     rows, details = manifest.read_manifest(batch.folder), read_details(batch.folder)

@@ -30,7 +30,7 @@ class Scan(NamedTuple):
 
 
 def label(identifier: str) -> str:
-    """Without BIDS' prefix."""
+    """An identifier without BIDS' `sub-` or `ses-`."""
     return re.sub(r"^(sub|ses)-", "", identifier, flags=re.I)
 
 
@@ -65,14 +65,14 @@ def _cell(columns: Mapping[str, str], headings: Sequence[str]) -> str:
 
 
 def _entity(key: str, folders: Sequence[str], name: str) -> str:
-    """From a file's stem or a subject's name; a folder may complete it, or stand in for it."""
-    own = "".join(re.findall(_IN_A_FILE.format(key), name)[-1:])
+    """Find `sub-X` or `ses-X` in a file's or a subject's name. A folder may complete or supply it."""
+    in_name = "".join(re.findall(_IN_A_FILE.format(key), name)[-1:])
     for folder in reversed(folders):
-        if (found := re.search("(?:^|_)" + _WHOLE.format(key), folder)) and not own:
-            return found[1]
-        if found and found[1].startswith(own) and found[1] in name:
-            return found[1]
-    return own
+        if (in_folder := re.search("(?:^|_)" + _WHOLE.format(key), folder)) and not in_name:
+            return in_folder[1]
+        if in_folder and in_folder[1].startswith(in_name) and in_folder[1] in name:
+            return in_folder[1]
+    return in_name
 
 
 def scan_in_name(name: str) -> Scan:
@@ -83,7 +83,7 @@ def scan_in_name(name: str) -> Scan:
 
 
 def scan_of(name: str, details: Details) -> Scan:
-    """By BIDS' entities in its name or its path; else by its table. Its name is the last resort."""
+    """Whose scan a subject is: by BIDS' entities in its name or path, its table, or lastly its name."""
     named, columns = scan_in_name(name), details.columns
     session = details.entities.get("ses") or named.session or _cell(columns, SESSION_HEADINGS)
     participant = details.entities.get("sub") or named.participant
@@ -94,7 +94,7 @@ def scan_of(name: str, details: Details) -> Scan:
 
 
 def identifiers(name: str, details: Details) -> Scan:
-    """Like `scan_of`, but the user's own table has the last word."""
+    """Whose scan a subject is, with the user's own table outranking its name and path."""
     scan = scan_of(name, details)
     return Scan(
         _cell(details.columns, PARTICIPANT_HEADINGS) or scan.participant,
@@ -111,9 +111,9 @@ def with_entities(subjects: list[Subject]) -> list[Subject]:
     for subject, (*folders, file) in zip(subjects, paths, strict=True):
         entities = {}
         for key, named in zip(("sub", "ses"), scan_in_name(subject.name), strict=True):
-            found = _entity(key, folders[shared:], stem(file) or file)
-            if found and (not named or found.startswith(f"{named}_")):
-                entities[key] = found
+            in_path = _entity(key, folders[shared:], stem(file) or file)
+            if in_path and (not named or in_path.startswith(f"{named}_")):
+                entities[key] = in_path
         details = replace(subject.details, entities=entities | subject.details.entities)
         result.append(replace(subject, details=details))
     return result
@@ -121,19 +121,19 @@ def with_entities(subjects: list[Subject]) -> list[Subject]:
 
 def with_identifiers(details: Mapping[str, Details]) -> dict[str, Details]:
     """Add `participant_id` where the study has sessions or repeated scans, and `session_id`."""
-    scans = {name: identifiers(name, own) for name, own in details.items()}
+    scans = {name: identifiers(name, known) for name, known in details.items()}
     spellings: dict[tuple[int, str], str] = {}  # one table may say 01 where another says sub-01
     for name, scan in scans.items():
         scans[name] = Scan(
-            *(spellings.setdefault((at, label(id_)), id_) for at, id_ in enumerate(scan))
+            *(spellings.setdefault((part, label(id_)), id_) for part, id_ in enumerate(scan))
         )
     has_sessions = any(scan.session for scan in scans.values())
     if not has_sessions and len({scan.participant for scan in scans.values()}) == len(scans):
         return dict(details)
     result = {}
-    for name, own in details.items():
+    for name, known in details.items():
         added = {PARTICIPANT_ID: scans[name].participant}
         if has_sessions:
             added[SESSION_ID] = scans[name].session
-        result[name] = replace(own, columns=own.columns | added)
+        result[name] = replace(known, columns=known.columns | added)
     return result

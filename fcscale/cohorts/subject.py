@@ -12,7 +12,7 @@ PATH_SEPARATOR = "; "
 
 @dataclass(frozen=True)
 class Bundles:
-    """Those of a subject that is segmented already."""
+    """The bundles of a subject that is segmented already."""
 
     names: tuple[str, ...] = ()
     of_parts: tuple[str, ...] = ()  # the name of each part; none if they are one file's groups

@@ -35,15 +35,15 @@ def _stem(file: Location) -> str:
 
 
 def default_name(file: Location, folders: Sequence[str] = ()) -> Named:
-    """By `sub-` and `ses-` in its name, or in the folders that were searched; else by its stem."""
+    """Name a tractogram by `sub-` and `ses-` in its name or its folders, or else by its stem."""
     path = "/".join([*folders, _stem(file)])
     subjects, sessions = (re.findall(rf"(?:^|[_/])({key}[^\W_]+)", path) for key in _ENTITIES)
     return Named("_".join(subjects[-1:] + sessions[-1:]) if subjects else _stem(file), file)
 
 
-def groups_by_name(found: Iterable[Named]) -> list[list[Named]]:
+def groups_by_name(tractograms: Iterable[Named]) -> list[list[Named]]:
     groups = defaultdict(list)
-    for one in found:
+    for one in tractograms:
         groups[name_key(one.name)].append(one)
     return list(groups.values())
 
@@ -58,7 +58,7 @@ def _differing(lists: list[list[str]]) -> list[list[str]]:
 
 
 def _with_words(one: Named, wanted: list[str]) -> str:
-    """Its `sub-` and `ses-`, and these words of its stem, in the stem's order."""
+    """A name of a tractogram's `sub-` and `ses-` and these words of its stem, in the stem's order."""
     words = [word for word in one.stem.split("_") if word in wanted or word.startswith(_ENTITIES)]
     for place, entity in enumerate(one.name.split("_")):
         if not any(word.startswith(entity) for word in words):  # it came from a folder
@@ -67,7 +67,7 @@ def _with_words(one: Named, wanted: list[str]) -> str:
 
 
 def _by_stems(group: list[Named]) -> list[Named]:
-    """With as few of the words in which their stems differ as tell most of them apart."""
+    """Rename tractograms with the fewest words of their stems that tell most of them apart."""
     if not group[0].is_bids:
         return group
     differing = _differing([[word for word in one.stem.split("_") if word] for one in group])
@@ -81,7 +81,7 @@ def _by_stems(group: list[Named]) -> list[Named]:
 
 
 def _distinguishing_folders(group: list[Named]) -> list[list[str]]:
-    """For each, the highest folder that tells it from the others; or else all that differ."""
+    """Each tractogram's highest folder that tells it from the others, or else all that differ."""
     differing = _differing([one.folders for one in group])
     for level in range(min(map(len, differing))):
         if _distinct([folders[level] for folders in differing]) == len(group):
@@ -110,22 +110,24 @@ def _by_folders(group: list[Named], files_below: Counter[str]) -> list[Named]:
     return [Named(_with_folders(one, folders, files_below), one.file) for one, folders in pairs]
 
 
-def disambiguated(found: list[Named]) -> list[Named]:
-    """Those whose names clashed, with longer names. Some may still clash."""
+def disambiguated(tractograms: list[Named]) -> list[Named]:
+    """Give longer names to the tractograms whose names clash. Some may still clash."""
     files_below = Counter(
-        "/".join(one.folders[: depth + 1]) for one in found for depth in range(len(one.folders))
+        "/".join(one.folders[: depth + 1])
+        for one in tractograms
+        for depth in range(len(one.folders))
     )
     result = []
-    for group in groups_by_name(found):
+    for group in groups_by_name(tractograms):
         for still in groups_by_name(_by_stems(group)) if group[1:] else ():
             result += _by_folders(still, files_below) if still[1:] else still
     return result
 
 
-def final_names(found: list[Named], earlier: list[Named], add: bool) -> list[Named]:
-    """`earlier` are the subjects of the output. Where names are extended, they keep theirs."""
+def final_names(tractograms: list[Named], earlier: list[Named], add: bool) -> list[Named]:
+    """Give each tractogram its name. The output's `earlier` subjects keep theirs."""
     kept = {one.file.recorded: one.name for one in earlier}
-    given = {one.file.recorded for one in found}
+    given = {one.file.recorded for one in tractograms}
     staying = [one for one in earlier if add and one.file.recorded not in given]
     existing = [default_name(one.file, one.folders) for one in staying]
     # A file of the same name from elsewhere may be the same scan. It gets the same name, and so is
@@ -135,9 +137,9 @@ def final_names(found: list[Named], earlier: list[Named], add: bool) -> list[Nam
         for one, original in zip(staying, existing, strict=True)
         if original.is_bids or original.name == one.name
     }
-    longer = {one.file: one.name for one in disambiguated(found + existing)}
+    longer = {one.file: one.name for one in disambiguated(tractograms + existing)}
     result = []
-    for one in found:
+    for one in tractograms:
         name = duplicates.get((one.name, one.stem)) or longer.get(one.file, one.name)
         if add or one.file in longer:
             name = kept.get(one.file.recorded, name)
@@ -151,25 +153,25 @@ def _person(one: Named, common: set[str]) -> str | None:
         return default_name(one.file, one.folders).name
     if "__" in one.name:  # TractoFlow's
         return one.name.partition("__")[0]
-    own = [f for f in one.folders if f not in common and one.name.startswith(f"{f}_")]
+    prefixes = [f for f in one.folders if f not in common and one.name.startswith(f"{f}_")]
     start = one.name.partition("_")[0]
-    return max(own, key=len, default=start if re.search("[0-9]", start) else None)
+    return max(prefixes, key=len, default=start if re.search("[0-9]", start) else None)
 
 
-def by_person(found: list[Named]) -> dict[str, list[Named]]:
-    """Those whose names seem to say who was scanned."""
-    common = set.intersection(*(set(one.folders) for one in found))
+def by_person(tractograms: list[Named]) -> dict[str, list[Named]]:
+    """Group the tractograms whose names seem to say who was scanned."""
+    common = set.intersection(*(set(one.folders) for one in tractograms))
     people = defaultdict(list)
-    for one in found:
+    for one in tractograms:
         if person := _person(one, common):
             people[person].append(one)
     return people
 
 
-def duplicate_trackings(found: list[Named]) -> list[list[Named]]:
+def duplicate_trackings(tractograms: list[Named]) -> list[list[Named]]:
     """Groups that seem to be one brain tracked in several ways. Runs and visits differ by a number."""
     return [
         group
-        for group in by_person(found).values()
+        for group in by_person(tractograms).values()
         if len({re.sub(r"[0-9]+(?=_|$)", "", one.name) for one in group}) > 1
     ]

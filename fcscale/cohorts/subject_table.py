@@ -78,7 +78,7 @@ def _all_listed(table: Location, cell: str) -> list[Location]:
     if not cell:
         return []
     if len(texts := _BEFORE_URL.split(cell)) > 1:
-        return [at for text in texts for at in _all_listed(table, text)]
+        return [file for text in texts for file in _all_listed(table, text)]
     whole = _listed(table, cell)
     if is_url(cell) or not re.search(r"[;|,\s]", cell) or _exists_or_is_link(whole):
         return [whole]
@@ -91,7 +91,7 @@ def _all_listed(table: Location, cell: str) -> list[Location]:
 
 @dataclass(frozen=True)
 class _Rows:
-    """Those of one subject."""
+    """The rows of one subject in the user's table."""
 
     table: Location
     name: str
@@ -120,14 +120,16 @@ class _Rows:
         }
 
     def _parts(self) -> list[Location]:
-        parts = [at for row in self.records for at in _all_listed(self.table, row.cells["path"])]
+        parts = [
+            file for row in self.records for file in _all_listed(self.table, row.cells["path"])
+        ]
         if len(set(parts)) < len(parts):
             raise InputError(f"{self.table}: lists a file twice for {self.name}. Remove one.")
         return parts
 
     def _weights(self) -> list[Location]:
         cells = [_given(record.cells["weights"]) for record in self.records]
-        return [at for cell in cells for at in _all_listed(self.table, cell)]
+        return [file for cell in cells for file in _all_listed(self.table, cell)]
 
     def _chain(self, others: dict[str, str]) -> list[Location]:
         """The column `transform`, then `transform_1` and so on, which leave `others`."""
@@ -136,7 +138,7 @@ class _Rows:
             self._common_value("transform", [record.cells["transform"] for record in self.records])
         ]
         cells += [others.pop(link[0]) for link in sorted(links, key=lambda link: int(link[1]))]
-        return [at for cell in cells for at in _all_listed(self.table, _given(cell))]
+        return [file for cell in cells for file in _all_listed(self.table, _given(cell))]
 
     def _inverted(self, cell: str) -> bool:
         if cell.lower() not in _YES + _NO:
@@ -163,14 +165,14 @@ class _Rows:
         )
 
     def _maps(self, others: dict[str, str], names: dict[str, str]) -> dict[str, Location]:
-        """`names` are the maps' by their headings, which leave `others`."""
+        """Take the subject's maps out of `others`. `names` are the maps' names by heading."""
         cells = {name: _given(others.pop(heading)) for heading, name in names.items()}
         return {name: _listed(self.table, cell) for name, cell in cells.items() if cell}
 
     def subject(
         self, default: TransformFiles, map_names: dict[str, str], regions: str | None
     ) -> Subject:
-        """`regions` is the heading of the parcellations."""
+        """Make the subject of these rows. `regions` is the heading of the parcellations."""
         others = self._others()
         transform, maps = self._transform(others, default), self._maps(others, map_names)
         parts, weights = tuple(self._parts()), tuple(self._weights())
@@ -206,7 +208,7 @@ def _check_record(table: Location, record: Record) -> None:
 
 
 def _without_options(subjects: list[Subject]) -> None:
-    """If any subject has a transform, its options' columns are no data of the others either."""
+    """Remove the columns of a transform's options from all subjects, if any subject has a transform."""
     if any(subject.transform.files for subject in subjects):
         for columns in (subject.details.columns for subject in subjects):
             for heading in [heading for heading in columns if heading.lower() in _OPTIONS]:
@@ -229,10 +231,10 @@ def _records(table: Location, text: str, columns: Mapping[str, Sequence[str]]) -
 
 
 def _map_names(table: Location, records: list[Record]) -> dict[str, str]:
-    """By heading. `Map FA`, and R's `map.FA`, count only if they plainly hold files."""
+    """The maps' names by heading. `Map FA`, and R's `map.FA`, count only if they plainly hold files."""
     names: dict[str, str] = {}
-    for found in filter(None, map(_MAP.fullmatch, records[0].others)):
-        heading, gap, name = found[0], found[1], found[2]
+    for parts in filter(None, map(_MAP.fullmatch, records[0].others)):
+        heading, gap, name = parts[0], parts[1], parts[2]
         cells = [record.others[heading] for record in records]
         if _are_paths(cells) or (gap == "_" and not _are_quantities(table, cells)):
             if name in names.values():
@@ -248,21 +250,21 @@ def _regions_heading(records: list[Record]) -> str | None:
 
 
 def _scans(table: Location, people: dict[str, list[Record]], heading: str | None) -> list[_Rows]:
-    """If anyone has several sessions, each session is a subject, and is named after both."""
+    """Divide rows into subjects. If anyone has several sessions, each session is a subject."""
     sessions: dict[str, dict[str, list[Record]]] = {name: defaultdict(list) for name in people}
     for name, records in people.items():
         for record in records:
             sessions[name][label(_given(record.others.get(heading or "", "")))].append(record)
-    if all(len(own.keys() - {""}) < 2 for own in sessions.values()):
+    if all(len(by_session.keys() - {""}) < 2 for by_session in sessions.values()):
         return [_Rows(table, name, records, "", heading) for name, records in people.items()]
     scans = []
-    for name, own in sessions.items():
-        if "" in own and len(own) > 1:
+    for name, by_session in sessions.items():
+        if "" in by_session and len(by_session) > 1:
             raise InputError(
-                f"{table}: line {own[''][0].line} has no `{heading}`, and other rows of {name} "
+                f"{table}: line {by_session[''][0].line} has no `{heading}`, and other rows of {name} "
                 "have one. Fill it in."
             )
-        for session, records in own.items():
+        for session, records in by_session.items():
             entity = f"ses-{session}" if session else ""
             scans.append(
                 _Rows(table, f"{name}_{entity}" if entity else name, records, entity, heading)
@@ -279,10 +281,10 @@ def _subjects_in(table: Location, text: str, default: TransformFiles) -> list[Su
     rows: dict[str, list[Record]] = defaultdict(list)
     for record in records:
         _check_record(table, record)
-        own = rows[record.cells["subject"]]
-        own.append(record)
+        its_rows = rows[record.cells["subject"]]
+        its_rows.append(record)
         limits.whole(f"{table}: the number of subjects", len(rows), 1, limits.SUBJECTS)
-        limits.whole(f"{table}: the number of one subject's rows", len(own), 1, limits.PARTS)
+        limits.whole(f"{table}: the number of one subject's rows", len(its_rows), 1, limits.PARTS)
     convert_decimal_commas(records)
     maps, regions = _map_names(table, records), _regions_heading(records)
     scans = _scans(table, rows, session_heading([(r.cells["subject"], r.others) for r in records]))

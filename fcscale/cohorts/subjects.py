@@ -55,13 +55,13 @@ def _earlier(output: Location) -> list[Named]:
     return [Named(row["subject"], Location(row["path"], row["path"])) for row in rows]
 
 
-def _log_naming(found: list[Named], named: list[Named], searched: set[Location]) -> None:
-    longer = [new.name for old, new in zip(found, named, strict=True) if old.name != new.name]
+def _log_naming(by_default: list[Named], named: list[Named], searched: set[Location]) -> None:
+    longer = [new.name for old, new in zip(by_default, named, strict=True) if old.name != new.name]
     if longer:
         log.info(f"These are named by more of their paths, to tell them apart: {some(longer)}.")
     # Files that the user has listed one by one are meant, unless their names had to be extended.
     # A name that stays from an earlier run may hide that two differ only by a number.
-    pairs = zip(found, final_names(found, [], add=False), strict=True)
+    pairs = zip(by_default, final_names(by_default, [], add=False), strict=True)
     doubtful = [new for old, new in pairs if old != new or new.file in searched]
     if groups := duplicate_trackings(doubtful) if doubtful else []:
         count = sum(map(len, groups))
@@ -73,7 +73,7 @@ def _log_naming(found: list[Named], named: list[Named], searched: set[Location])
 
 
 def _warn_of_shared_files(subjects: list[Subject]) -> None:
-    """Of links only: a table that names one file twice shows that plainly."""
+    """Warn when two subjects are links to one file."""
     owners: dict[Location, dict[Location, str]] = defaultdict(dict)
     for subject in subjects:
         owners[subject.parts[0].resolved()][subject.parts[0]] = subject.name
@@ -100,8 +100,8 @@ def _checked(subjects: list[Subject]) -> list[Subject]:
 
 def _check_default(moves: TransformFiles, subjects: list[Subject]) -> None:
     """A fault in the command's own transform is refused at once, and not for each subject."""
-    own = [subject.transform for subject in subjects if subject.transform.files]
-    if not own or moves in own:
+    transforms = [subject.transform for subject in subjects if subject.transform.files]
+    if not transforms or moves in transforms:
         moves.read()
 
 
@@ -114,26 +114,26 @@ def _listed_file(place: Location) -> Named:
 def _whole_brains(
     places: list[Location], search_in: _Search, earlier: list[Named], add: bool, default: Subject
 ) -> list[Subject]:
-    found: list[Named] = []
+    listed: list[Named] = []
     searched: set[Location] = set()
     of_bundles = []
     for place in places:
         if not _is_searched(place):
-            found.append(_listed_file(place))
+            listed.append(_listed_file(place))
             continue
         inside, are_bundles = search(place, *search_in)
-        found += inside
+        listed += inside
         searched |= {one.file for one in inside}
         of_bundles += [str(place)] if are_bundles else []
-    limits.whole("The number of subjects", len(found), 0, limits.SUBJECTS)
-    named = final_names(found, earlier, add)
+    limits.whole("The number of subjects", len(listed), 0, limits.SUBJECTS)
+    named = final_names(listed, earlier, add)
     if of_bundles:
         log.warning(
             f"{some(of_bundles)}: seems to hold segmented bundles, but each file is taken as a whole "
             f"brain and a subject of its own. {SEGMENTED}"
         )
-    elif found:
-        _log_naming(found, named, searched)
+    elif listed:
+        _log_naming(listed, named, searched)
     return [replace(default, name=name, parts=(file,)) for name, file in named]
 
 
@@ -166,7 +166,7 @@ def find_subjects(
     participants: PathLike | None = None,
     segmented: bool = False,
 ) -> list[Subject]:
-    """In the order of their names. A search skips `output`, the cohort's folder, and `results`.
+    """Find the subjects, in the order of their names. A search skips `output` and `results`.
 
     `moves` is for those whose table says nothing else. `participants` is a table of covariates.
     With `segmented`, each subject is a set of bundles.
@@ -177,10 +177,8 @@ def find_subjects(
     if segmented:
         subjects = with_bundles(subjects)
     default = Subject("", (), transform=moves if moves.files else TransformFiles())
-    places, search_in = (
-        [p for p in inputs if not _is_table(p)],
-        _Search(match, [output, results or output]),
-    )
+    places = [p for p in inputs if not _is_table(p)]
+    search_in = _Search(match, [output, results or output])
     find = _segmented if segmented else _whole_brains
     subjects = _checked(subjects + find(places, search_in, _earlier(output), add, default))
     _check_default(moves, subjects)

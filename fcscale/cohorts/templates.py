@@ -54,9 +54,9 @@ def _path_and_rest(template: str) -> tuple[str, str]:
 
 
 def _substituted(text: str, values: Mapping[str, str], for_web: bool = False) -> str:
-    def value(found: re.Match[str]) -> str:
-        own = values[found[1]]
-        return re.sub(r"[%?#]", lambda sign: quote(sign[0]), own) if for_web else own
+    def value(placeholder: re.Match[str]) -> str:
+        text = values[placeholder[1]]
+        return re.sub(r"[%?#]", lambda sign: quote(sign[0]), text) if for_web else text
 
     return _PLACEHOLDER.sub(value, text)
 
@@ -78,7 +78,7 @@ def _listing(folder: Location) -> list[str]:
 
 
 class Templates:
-    """Those of one command. It remembers the folders that it has listed, so use one for all subjects."""
+    """A command's templates of images. It remembers the folders that it lists, so use one for all."""
 
     def __init__(self, maps: Mapping[str, str], regions: str | None = None) -> None:
         self.maps, self.regions = dict(maps), regions
@@ -136,7 +136,7 @@ class Templates:
         return matches[0]
 
     def of(self, name: str, details: Details) -> Images:
-        """Those of a subject's own row come first. Only an ambiguous template raises."""
+        """Find a subject's images, those of its own row first. Only an ambiguous template raises."""
         maps: dict[str, Location | str] = {}
         missing = {}
         for key, template in self.maps.items():

@@ -57,10 +57,8 @@ def evaluate(
     >>> scores["streamlines"] == simulated["streamlines"], 0 < scores["accuracy"] <= 1
     (True, True)
     """
-    threshold, seed = (
-        limits.millimetres("--threshold", threshold),
-        limits.whole("--seed", seed, 0, limits.SEED),
-    )
+    threshold = limits.millimetres("--threshold", threshold)
+    seed = limits.whole("--seed", seed, 0, limits.SEED)
     resources = Resources.checked(scheduler, workers, memory_limit, "cpu")
     contents = Contents(store, *LABELLED)
     scores: dict[str, Any] = {}

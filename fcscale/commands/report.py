@@ -40,7 +40,7 @@ def _of_store(store: Contents) -> PageContent:
 
 
 def _rows(folder: Location) -> list[manifest.Row]:
-    """Of its `cohort.csv`; or, if it has none, of the stores that it holds."""
+    """The rows of a folder's `cohort.csv`, or without that file of the stores that it holds."""
     if manifest.is_cohort(folder):
         return manifest.read_manifest(folder)
     return population.rows_of(open_result(folder).whole().subjects)
@@ -54,9 +54,9 @@ def _of_cohort(folder: Location, resources: Resources, held: ExitStack) -> PageC
     if any(subject.result.kind == layout.SEGMENTATION for subject in done):
         common_names([subject.result for subject in done])
         return replace(content, kind="segmented cohort", subjects=done)
-    if found := population.atlas_of(folder, done):
-        origin = f"The shared bundles are those of {found.place.name}."
-        return replace(content, subjects=members_of(found), origin=origin)
+    if nearby := population.atlas_of(folder, done):
+        origin = f"The shared bundles are those of {nearby.place.name}."
+        return replace(content, subjects=members_of(nearby), origin=origin)
     log.info(
         f"{folder}: has no atlas in it or beside it. Finding shared bundles with the default options."
     )

@@ -46,17 +46,17 @@ class StudyResult(TypedDict):
 def _outcomes(
     done: dict[str, Any], result: Result, measured: MeasureResult
 ) -> list[dict[str, Any]]:
-    """For each subject, what all steps say of it."""
+    """A row for each subject, with what all steps say of it."""
     placements = {subject.name: subject.placement() for subject in result.subjects}
     measures = {row["subject"]: row for row in measured["subjects"]}
     rows = []
     for row in done["subjects"]:
-        own = measures.get(row["subject"])
-        error = row["error"] or (own["error"] if own else "")
+        measured_row = measures.get(row["subject"])
+        error = row["error"] or (measured_row["error"] if measured_row else "")
         outcome = {"status": FAILED if error else DONE, "error": error}
         quality = {
             "placement": placements.get(row["subject"]),
-            "qc_flags": own["flags"] if own else [],
+            "qc_flags": measured_row["flags"] if measured_row else [],
         }
         rows.append(row | outcome | quality)
     return rows
@@ -68,7 +68,7 @@ def _summary(folder: StudyFolder, outcome: StudyOutcome, redone: list[str]) -> S
     stores = [
         subject.result.attrs for subject in result.subjects[: None if result.is_cohort else 1]
     ]
-    total = sum(own["streamlines"] for own in stores)
+    total = sum(attributes["streamlines"] for attributes in stores)
     summary = StudyResult(
         path=str(folder.place),
         kind="study",
@@ -77,8 +77,11 @@ def _summary(folder: StudyFolder, outcome: StudyOutcome, redone: list[str]) -> S
         tables=measured["files"],
         report=str(folder.report),
         bundles=len(names),
-        named=sum(bool(name) and name != f"bundle_{at}" for at, name in enumerate(names)),
-        kept=sum(own["kept"] * (own["streamlines"] / max(total, 1)) for own in stores),
+        named=sum(bool(name) and name != f"bundle_{label}" for label, name in enumerate(names)),
+        kept=sum(
+            attributes["kept"] * (attributes["streamlines"] / max(total, 1))
+            for attributes in stores
+        ),
         maps=measured["maps"],
         failed=sum(subject["status"] == FAILED for subject in subjects),
         subjects=subjects,

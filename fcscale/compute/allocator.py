@@ -29,7 +29,7 @@ def _set(trim: int, pad: int, mapped: int) -> None:
 
 
 def keep_freed_memory() -> None:
-    """For a whole process. With one heap, what any thread frees serves the others too."""
+    """Give the whole process one heap that keeps freed memory, so that any thread reuses it."""
     _mallopt(_ARENA_MAX, 1)
     _set(_KEPT_BY_PROCESS_BYTES, _KEPT_BYTES // 8, _KEPT_BYTES // 2)
 
@@ -51,7 +51,7 @@ def _on_worker(kept: int) -> None:
 
 @contextmanager
 def kept_by_workers(client: Any, memory: int) -> Iterator[None]:
-    """For one job. Dask's nanny has a worker give back all but 64 kB at once, which doubles its time."""
+    """Let workers keep freed memory during a job. Dask's own setting would double its time."""
     client.run(
         _on_worker,
         min(_KEPT_BYTES, max(memory - _LIBRARY_BYTES, memory // 4) // _KEPT_SHARE),

@@ -93,15 +93,17 @@ def _install() -> str:
 
 
 def scheduler_has_fcscale(client: Client) -> None:
-    """It runs no task, but it unpickles each graph."""
+    """Refuse a scheduler without this fcscale. It runs no task, but it unpickles each graph."""
     has = client.run_on_scheduler(_version_query())
     if has != f"fcscale {__version__}":
         raise InputError(f"The scheduler at {client.scheduler.address} has {has}. {_install()}")
 
 
 def workers_have_fcscale(client: Client) -> None:
-    found = on_workers(client, _version_query())
-    faults = {name: f"has {has}" for name, has in found.items() if has != f"fcscale {__version__}"}
+    installed = on_workers(client, _version_query())
+    faults = {
+        name: f"has {has}" for name, has in installed.items() if has != f"fcscale {__version__}"
+    }
     _refuse(faults, _install())
 
 
@@ -117,8 +119,8 @@ def _network() -> str | None:
 
 def share_this_host(client: Client) -> bool:
     """Whether the client can surely connect to the workers, which a firewall may otherwise prevent."""
-    own = _network()
-    return own is not None and set(on_workers(client, _network).values()) == {own}
+    here = _network()
+    return here is not None and set(on_workers(client, _network).values()) == {here}
 
 
 def _unreachable(
@@ -154,11 +156,11 @@ def reachable(client: Client, reads: Sequence[Location], writes: Location | None
         if probe:
             probe.parent.make_dir()
             probe.write(b"")
-        found = on_workers(client, _unreachable, reads, probe, writes)
+        answers = on_workers(client, _unreachable, reads, probe, writes)
     finally:
         if probe:
             probe.remove()
-    faults = {name: why for name, why in found.items() if why}
+    faults = {name: why for name, why in answers.items() if why}
     _refuse(faults, "Use a shared file system, or a URL with credentials on every worker.")
 
 

@@ -48,7 +48,7 @@ def missing(packages: tuple[str, ...] = _PACKAGES) -> list[str]:
 
 
 def worker_memory() -> int | str:
-    """On a worker that is marked as having a GPU: its free bytes, or why it cannot run the kernels."""
+    """The free bytes of this worker's GPU, or why it cannot run the kernels."""
     from fcscale.kernels.cuda import runtime
 
     try:

@@ -44,7 +44,7 @@ def _same(value: Any) -> Any:
 
 @contextmanager
 def thread_pool(threads: int, name: str = "fcscale") -> Iterator[ThreadPoolExecutor | None]:
-    """None for one thread. Its tasks end with the block, so none writes on after a lock is released."""
+    """A pool of threads, or None for one. Its tasks end with the block, so none outlasts a lock."""
     pool = ThreadPoolExecutor(threads, name) if threads > 1 else None
     try:
         yield pool
@@ -170,7 +170,7 @@ class Engine:
 
     @contextmanager
     def evened(self, tasks: int) -> Iterator[Engine]:
-        """For so many long tasks of one size: with the spare threads that fill the last round.
+        """An engine for so many long tasks of one size, with spare threads that fill the last round.
 
         Nine tasks on eight cores then take an eighth longer than eight do, and not twice as long.
         """
@@ -216,7 +216,7 @@ class Engine:
     ) -> Delayed:
         """Combine results two at a time, in a tree. `combine` must not change its arguments."""
         while len(tasks) > 1:
-            pairs = [tasks[at : at + 2] for at in range(0, len(tasks), 2)]
+            pairs = [tasks[begin : begin + 2] for begin in range(0, len(tasks), 2)]
             tasks = [
                 self.task(f"{stage} sum", combine, *pair) if pair[1:] else pair[0] for pair in pairs
             ]

@@ -77,11 +77,9 @@ class BoundedEngine(Engine):
 
 
 def warn_if_too_large(engine: Engine, streamlines: int) -> None:
-    """It is only a warning, since how many clusters there will be is not yet known."""
-    likely, room = (
-        _BYTES_FOR_A_MILLION * (streamlines / 1e6) ** _GROWTH,
-        engine.memory * engine.workers,
-    )
+    """Warn if clustering is unlikely to fit in memory. The number of clusters is not yet known."""
+    likely = _BYTES_FOR_A_MILLION * (streamlines / 1e6) ** _GROWTH
+    room = engine.memory * engine.workers
     if likely > room and not engine.is_distributed:
         log.warning(
             f"A whole brain of {streamlines:,} streamlines needs about {_megabytes(likely)}, and the "

@@ -36,11 +36,11 @@ class Resources:
 
 
 def _bytes(given: str | int) -> int:
-    found = re.fullmatch(
+    parts = re.fullmatch(
         r"([0-9.]{1,20}(?:e[0-9]{1,2})?) *((?:[kmgt]i?)?)b?", str(given).strip().lower()
     )
     try:
-        size = int(float(found[1]) * _UNITS[found[2]]) if found else None
+        size = int(float(parts[1]) * _UNITS[parts[2]]) if parts else None
     except ValueError:
         size = None
     if size is None:
@@ -55,7 +55,7 @@ def _bytes(given: str | int) -> int:
 
 def _control_group_values(*names: str) -> list[list[str]]:
     """The words of these files in this process's control groups, where SLURM and containers put limits."""
-    found = []
+    values = []
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controllers, path = line.split(":", 2)
@@ -65,8 +65,8 @@ def _control_group_values(*names: str) -> list[list[str]]:
                 top / folder / name for folder in (group, *group.parents) for name in names
             ):
                 with suppress(OSError):
-                    found.append(file.read_text().split())
-    return found
+                    values.append(file.read_text().split())
+    return values
 
 
 def cores() -> int:

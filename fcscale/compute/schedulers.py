@@ -245,29 +245,31 @@ class DistributedEngine(Engine):
 def engine_on(
     client: Client, resources: Resources, reads: Sequence[Location], writes: Location | None
 ) -> DistributedEngine:
-    own = client.cluster is not None
-    if find_spec("bokeh") or not own:
+    started_here = client.cluster is not None
+    if find_spec("bokeh") or not started_here:
         log.info(f"Dashboard: {client.dashboard_link}")
     else:
         log.info(f"Dashboard: {client.dashboard_link} (it needs fcscale's `dashboard` extra)")
-    if not own:
+    if not started_here:
         checks.scheduler_has_fcscale(client)
-    workers = checks.wait_for_workers(client, 1 if own else resources.workers or 1)
-    if not own:
+    workers = checks.wait_for_workers(client, 1 if started_here else resources.workers or 1)
+    if not started_here:
         checks.workers_have_fcscale(client)
         checks.reachable(client, reads, writes)
     engine = DistributedEngine(
         workers=sum(worker["nthreads"] for worker in workers.values()),
-        memory=checks.memory_per_thread(workers, None if own else resources.memory_limit),
-        scheduler=LOCAL if own else "distributed",
+        memory=checks.memory_per_thread(workers, None if started_here else resources.memory_limit),
+        scheduler=LOCAL if started_here else "distributed",
         client=client,
-        is_on_this_host=own or checks.share_this_host(client),
+        is_on_this_host=started_here or checks.share_this_host(client),
     )
     marked = [name for name, worker in workers.items() if worker["resources"].get(GPU, 0) >= 1]
-    if resources.device == "cpu" or (own and not marked):
+    if resources.device == "cpu" or (started_here and not marked):
         return engine
-    found = checks.on_workers(client, devices.worker_memory, workers=marked) if marked else {}
-    reasons = [f"on worker {name}, {why}" for name, why in found.items() if isinstance(why, str)]
+    free_bytes = checks.on_workers(client, devices.worker_memory, workers=marked) if marked else {}
+    reasons = [
+        f"on worker {name}, {why}" for name, why in free_bytes.items() if isinstance(why, str)
+    ]
     if reasons or not marked:
         unmarked = f'no worker is marked as having a device (start it with --resources "{GPU}=1")'
         devices.fall_back(resources.device, reasons[0] if reasons else unmarked)
@@ -275,5 +277,5 @@ def engine_on(
         from fcscale.kernels.cuda.backend import Cuda
 
         engine.backend, engine.device = Cuda(), "gpu"
-        engine.memory = min(engine.memory, *found.values())
+        engine.memory = min(engine.memory, *free_bytes.values())
     return engine

@@ -39,7 +39,7 @@ def stacked(tables: Sequence[KeyedRows]) -> KeyedRows:
 def shuffle(
     engine: Engine, stage: str, pieces: list[Delayed], empty: KeyedRows, shift: int, rows: int
 ) -> list[Delayed]:
-    """From tasks that give tables, tasks that give partitions, with rows in no set order.
+    """Turn tasks that give keyed rows into tasks that give partitions, with rows in no set order.
 
     Rows whose keys agree above the lowest `shift` bits come together. `empty` shows the tables'
     type, and `rows` is about how many rows they have in all.

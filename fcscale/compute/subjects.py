@@ -84,10 +84,8 @@ def map_subjects(
     start first and may be split. `failed` gives the outcome of a subject that raises, or that kills
     its worker; without it, that error is raised.
     """
-    widths, attempt = (
-        _widths(engine, streamlines or [0] * len(subjects)),
-        partial(_attempt, function, failed),
-    )
+    widths = _widths(engine, streamlines or [0] * len(subjects))
+    attempt = partial(_attempt, function, failed)
     whole = {n: subjects[n] for n, width in widths.items() if engine.is_distributed and width == 1}
     queue, stopped = deque(n for n in widths if n not in whole), threading.Event()
     outcomes: dict[int, Outcome] = {}

@@ -17,7 +17,7 @@ _SAME_LENGTH_MM = 0.01  # allows for the rounding of another file format
 
 
 def _largest_competitor(labels: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """For each cell, the largest count among the other cells with its label."""
+    """The largest count among the other cells with each cell's label."""
     order = np.lexsort((-counts, labels))
     labels, counts = labels[order], counts[order]
     leads = np.r_[True, labels[1:] != labels[:-1]]

@@ -21,13 +21,13 @@ class ContingencyTable(NamedTuple):
         return ContingencyTable(self.first[cells], self.second[cells], self.counts[cells])
 
     def compact(self) -> "ContingencyTable":
-        """With the labels of each side numbered from 0, without gaps."""
+        """The same table, with the labels of each side numbered from 0 without gaps."""
         first, second = (np.unique(side, return_inverse=True)[1] for side in self[:2])
         return ContingencyTable(first, second, self.counts)
 
 
 def cross(blocks: Iterable[tuple[np.ndarray, np.ndarray]]) -> ContingencyTable:
-    """From blocks of 32-bit labels, of which the second are at least -1."""
+    """Count the pairs in blocks of 32-bit labels, of which the second are at least -1."""
     held = [(np.empty(0, np.int64), np.empty(0, np.int64))]
 
     def summed() -> tuple[np.ndarray, np.ndarray]:
@@ -82,12 +82,10 @@ def partition_scores(table: ContingencyTable) -> dict[str, float]:
     first, second, counts = table.compact()
     classes, clusters = np.bincount(first, counts), np.bincount(second, counts)
     information = max(_entropy(classes) + _entropy(clusters) - _entropy(counts), 0)
-    both, a, b, every = (
-        _pairs(counts),
-        _pairs(classes),
-        _pairs(clusters),
-        _pairs(counts.sum(keepdims=True)),
-    )
+    both = _pairs(counts)
+    a = _pairs(classes)
+    b = _pairs(clusters)
+    every = _pairs(counts.sum(keepdims=True))
     most = every * (a + b) - 2 * a * b
     return {
         "homogeneity": information / _entropy(classes) if len(classes) > 1 else 1.0,

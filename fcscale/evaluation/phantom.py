@@ -45,7 +45,7 @@ def _projection(rng: np.random.Generator, count: int) -> list[np.ndarray]:
 
 
 def brain_like(rng: np.random.Generator, count: int) -> np.ndarray:
-    """(count, 21, 3) cubic Bézier curves, in a random order."""
+    """Cubic Bézier curves that fill a brain, as (count, 21, 3) in a random order."""
     kinds = zip(
         (_association, _commissural, _projection), rng.multinomial(count, _SHARES), strict=True
     )

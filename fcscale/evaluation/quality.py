@@ -29,7 +29,7 @@ COVERAGE_SAMPLE = 250_000
 
 
 def nearest_others(centroids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each of two or more centroids, the nearest other, and its dME."""
+    """The nearest other centroid to each of two or more, and its dME."""
     matches, distances = tree.nearest(
         tree.build(centroids), centroids, np.inf, skip=np.arange(len(centroids))
     )
@@ -71,11 +71,12 @@ def _span_fit(
     sums, index_of_centroids = np.zeros(4), validity.halves(centroids)
     stride = -(-len(rows) // COVERAGE_SAMPLE)
     for index in span:
-        (lines, usable), found = rows.chunk(index), labels(index)
-        own, theirs = (
-            some.astype(np.float64) for some in (lines[found >= 0], centroids[found[found >= 0]])
+        (lines, usable), chunk_labels = rows.chunk(index), labels(index)
+        members, theirs = (
+            some.astype(np.float64)
+            for some in (lines[chunk_labels >= 0], centroids[chunk_labels[chunk_labels >= 0]])
         )
-        sums[0] += np.square(metrics.measure(own, theirs, metrics.HAUSDORFF, 1.0, True)).sum()
+        sums[0] += np.square(metrics.measure(members, theirs, metrics.HAUSDORFF, 1.0, True)).sum()
         sampled = usable & ((np.arange(len(lines)) + index * rows.streamlines.chunk) % stride == 0)
         counts = validity.adjacent_counts(index_of_centroids, lines[sampled], threshold)
         sums[1:] += np.array([len(counts), np.count_nonzero(counts), counts.sum()])

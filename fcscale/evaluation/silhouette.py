@@ -47,9 +47,13 @@ def silhouette(
     if len(sizes) < 2:
         return None, 0
     count = min(int(sizes.sum()), int(np.clip(_DISTANCES // len(sizes), _LEAST_SAMPLE, SAMPLE)))
-    lines, own = random_members(engine, rows, labels, count, seed)
+    lines, member_labels = random_members(engine, rows, labels, count, seed)
     parts = list(
-        zip(np.array_split(lines, engine.workers), np.array_split(own, engine.workers), strict=True)
+        zip(
+            np.array_split(lines, engine.workers),
+            np.array_split(member_labels, engine.workers),
+            strict=True,
+        )
     )
     rivals = [
         row
@@ -59,10 +63,8 @@ def silhouette(
     costs = np.cumsum([sizes[some].sum() for some in rivals])
     rivals = rivals[: max(_LEAST_SAMPLE, int(np.searchsorted(costs, _DISTANCES)))]
 
-    probe, cluster = (
-        np.repeat(np.arange(len(rivals)), list(map(len, rivals))),
-        np.concatenate(rivals),
-    )
+    probe = np.repeat(np.arange(len(rivals)), list(map(len, rivals)))
+    cluster = np.concatenate(rivals)
     order = np.argsort(cluster, kind="stable")
     probe, cluster = probe[order], cluster[order]
     request = engine.shared(
@@ -71,7 +73,7 @@ def silhouette(
     task = partial(_span_sums, rows, labels)
     sums = engine.fold("silhouette", task, engine.spans(rows.chunks), request, combine=add)
 
-    is_own = cluster == own[probe]
+    is_own = cluster == member_labels[probe]
     means = sums / (sizes[cluster] - is_own)
     within, between = np.zeros(len(rivals)), np.full(len(rivals), np.inf)
     within[probe[is_own]] = means[is_own]

@@ -51,7 +51,7 @@ def _unit(vectors: np.ndarray, fallback: np.ndarray) -> np.ndarray:
 
 
 def _frames(centroids: np.ndarray) -> np.ndarray:
-    """(b, 21, 2, 3) unit vectors across each centroid, carried along it so that they do not twist."""
+    """Unit vectors across each centroid, as (b, 21, 2, 3), carried along it without twisting."""
     tangents = _unit(np.gradient(centroids.astype(np.float64), axis=1), np.array([0.0, 0, 1]))
     across, frames = np.zeros_like(tangents[:, 0]), []
     for tangent in tangents.transpose(1, 0, 2):
@@ -93,7 +93,7 @@ def streamlines_in(rng: np.random.Generator, tubes: Tubes, labels: np.ndarray) -
 
 
 def _separated(chosen: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-    """`chosen`, then the candidates that are long enough and far from all before them."""
+    """Add to `chosen` the candidates that are long enough and far from all before them."""
     candidates = candidates[polyline_lengths(candidates) > SHORTEST_MM]
     candidates = candidates[tree.nearest(tree.build(chosen), candidates, APART_MM)[0] < 0]
     pairs = tree.close_pairs(tree.build(candidates), APART_MM, limits.CLOSE_PAIRS)

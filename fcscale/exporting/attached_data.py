@@ -48,8 +48,8 @@ class _Memberships:
 
     def _values_of(self, name: str) -> dict[str, np.ndarray]:
         if name not in self._values:
-            found = (reader.group_values(name) for reader in self._readers)
-            self._values[name] = next(filter(None, found), {})
+            by_reader = (reader.group_values(name) for reader in self._readers)
+            self._values[name] = next(filter(None, by_reader), {})
         return self._values[name]
 
     def among(self, rows: np.ndarray) -> Iterator[Group]:
@@ -60,9 +60,9 @@ class _Memberships:
         shifts = np.repeat(firsts - (np.cumsum(counts) - counts), counts)
         owners = self._owners[np.arange(len(places)) + shifts]
         order = np.argsort(owners, kind="stable")
-        for own in np.split(order, run_bounds(owners[order])[1:-1]) if len(order) else ():
-            name = self._names[owners[own[0]]]
-            yield Group(name, places[own], self._values_of(name))
+        for of_one_owner in np.split(order, run_bounds(owners[order])[1:-1]) if len(order) else ():
+            name = self._names[owners[of_one_owner[0]]]
+            yield Group(name, places[of_one_owner], self._values_of(name))
 
 
 class AttachedDataWriter:

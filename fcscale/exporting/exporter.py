@@ -123,7 +123,7 @@ class Exporter:
         return self._wanted[self.store.checked(labels, len(self._wanted) - 1)]
 
     def count(self, with_noise: bool) -> int:
-        """Of the streamlines that are exported."""
+        """The number of streamlines that are exported."""
         if with_noise:
             return len(self.labels)
         return sum(int(self._is_chosen(block).sum()) for block in self.labels.blocks())
@@ -144,7 +144,7 @@ class Exporter:
 
     @cached_property
     def _grid(self) -> Grid:
-        """For the original streamlines. Finding a box takes a pass over them."""
+        """The grid to write the original streamlines on. Finding a box takes a pass over them."""
         batches = (run.data.batch for run in self.originals.read((), self.space.native))
         return self._given_grid() or Grid.around(*box_of(batches))
 
@@ -197,7 +197,7 @@ class Exporter:
         self._warn(file, writer)
 
     def folder(self, option: str, place: Location, ending: str, force: bool) -> Folder:
-        """With a file for each chosen cluster that has streamlines."""
+        """The folder to write, with a file for each chosen cluster that has streamlines."""
         sizes = self.space.subject.sizes()
         labels = self.chosen[sizes[self.chosen] > 0].tolist()
         if len(labels) > MOST_FILES and self.everything and not force:
@@ -209,13 +209,15 @@ class Exporter:
         return Folder(option, place, file_stems(self.store, labels), ending)
 
     def split_ending(self, asked: str | None) -> str:
-        own = self.space.own.attrs["sources"][0]["format"]
+        source_format = self.space.own.attrs["sources"][0]["format"]
         return limits.choice(
-            "--format", asked or (own if own in WRITERS else "tck"), tuple(WRITERS)
+            "--format",
+            asked or (source_format if source_format in WRITERS else "tck"),
+            tuple(WRITERS),
         )
 
     def write_split(self, folder: Folder, beside: dict[str, str]) -> None:
-        """`beside` has the endings of the files of rows and of weights that go with each."""
+        """Write a file for each cluster. `beside` has the endings of its files of rows and of weights."""
         writer = self._writer(WRITERS[folder.ending], False)
         columns = writer.columns + [WEIGHTS] * ("weights" in beside)
         endings = {kind: f"{kind}.{ending}" for kind, ending in beside.items()}
@@ -233,7 +235,7 @@ class Exporter:
         self._warn(folder.place, writer)
 
     def density_maps(self) -> DensityMaps:
-        """Without a grid, the box is of all clusters, so that every selection has the same."""
+        """Write the density maps. Without a grid, all clusters set the box, whatever is selected."""
         runs = self.originals.read((), self.space.native)
         batches = (run.data.batch.take(run.labels >= 0) for run in runs)
         return DensityMaps(self._given_grid() or grid_around(batches))

@@ -31,7 +31,7 @@ def _moved(keys: Keys, move: Transform) -> Keys:
 def shared_keys(
     readers: Sequence[Reader | None], moves: Sequence[Transform], unchanged: bool
 ) -> tuple[Keys, list[str]]:
-    """Those that all sources have, and the steps on which they differ.
+    """The header keys that all sources have, and the steps on which they differ.
 
     `unchanged` says that the export has every streamline, each in its own direction.
     """

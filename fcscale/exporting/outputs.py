@@ -39,7 +39,7 @@ def _ending(file: Location) -> str:
 
 @dataclass
 class Outputs:
-    """Of an exporter. The table is checked here, and is the caller's to write."""
+    """The files of an export. The table is checked here, and is the caller's to write."""
 
     job: Exporter
     files: dict[str, Location] = field(default_factory=dict)
@@ -103,14 +103,14 @@ class Outputs:
             log.info(f"{job.space.own.place}: has weights. --weights FILE.txt writes them too.")
 
     def written(self) -> dict[str, str | int]:
-        found: dict[str, str | int] = {kind: str(file) for kind, file in self.files.items()}
+        paths: dict[str, str | int] = {kind: str(file) for kind, file in self.files.items()}
         for option, count in (("split", "files"), ("density", "maps")):
             if folder := self.folders.get(option):
-                found |= {option: str(folder.place), count: len(folder.stems)}
-        return found
+                paths |= {option: str(folder.place), count: len(folder.stems)}
+        return paths
 
     def _advise(self, tracks: Location) -> None:
-        """On how to get labels that fit a TCK, line for line."""
+        """Tell the user how to get labels that fit a TCK, line for line."""
         if writer_for(tracks) is not WRITERS["tck"] or "row_labels" in self.files:
             return
         exported, whole = self.job.count(self.job.everything), len(self.job.labels)

@@ -43,7 +43,7 @@ class ExportSpace:
 
     @cached_property
     def onward(self) -> Transform:
-        """From the space of `own` to the export's, unless that is native."""
+        """The transform from the store's space to the export's, unless that is native."""
         return self.subject.to_common() if self.aligned else self.subject.to_centroids()
 
     @cached_property
@@ -52,7 +52,7 @@ class ExportSpace:
 
     @cached_property
     def to_centroids(self) -> list[Transform]:
-        """For each source, from the export's space to that of the centroids."""
+        """Each source's transform from the export's space to that of the centroids."""
         if self.native:
             return self.subject.native_to_centroids()
         back = self.centroid_move().inverse()
@@ -60,13 +60,13 @@ class ExportSpace:
 
     @cached_property
     def moves(self) -> list[Transform]:
-        """For each source, from its native coordinates to the export's."""
+        """Each source's transform from its native coordinates to the export's."""
         if self.native:
             return [Transform() for _ in self.own.attrs["sources"]]
         return [transform.then(self.onward) for transform in self._into_store]
 
     def centroid_move(self) -> Transform:
-        """From the centroids' space to the export's."""
+        """The transform from the centroids' space to the export's."""
         if not self.native:
             return Transform() if self.store.kind == layout.ATLAS else self.onward
         if self.has_several_native_spaces():

@@ -15,7 +15,7 @@ _RUN_POINTS = 4_000_000  # if they carry no values
 
 
 def _joined(runs: list[Run]) -> Run:
-    """Of packed runs."""
+    """Concatenate packed runs of streamlines."""
     batches = [run.data.batch for run in runs]
     batch = Batch.packed(
         np.concatenate([batch.points for batch in batches]),
@@ -70,9 +70,9 @@ class ByCluster:
         return np.c_[run.labels[bounds[:-1]], edges[:-1], edges[1:]]
 
     def runs(self, label: int) -> Iterator[Run]:
-        """In the order of the source."""
-        own = self._pieces[slice(*np.searchsorted(self._owners, [label, label + 1]))]
-        for _, first, begin, after, end in own.tolist():
+        """Yield a cluster's runs of streamlines, in the order of the source."""
+        pieces = self._pieces[slice(*np.searchsorted(self._owners, [label, label + 1]))]
+        for _, first, begin, after, end in pieces.tolist():
             values = {}
             for column, spool in self._values.items():
                 low, high = (begin, end) if column.per_point else (first, after)

@@ -22,7 +22,7 @@ def _name_column(store: Contents, chosen: np.ndarray) -> dict[str, list[Any]]:
 
 
 def _main_groups(store: Contents, labels: Labels, count: int) -> list[str]:
-    """For each cluster, the named group of the input that holds most of it."""
+    """The named group of the input that holds most of each cluster."""
     names, most = np.full(count, "", object), np.zeros(count + 1, np.int64)
     chunk = store.rows.streamlines.chunk
     for name, rows in store.groups():
@@ -39,12 +39,10 @@ def _main_groups(store: Contents, labels: Labels, count: int) -> list[str]:
 def write_cluster_table(
     engine: Engine, store: Contents, chosen: np.ndarray, move: Transform, file: Location
 ) -> None:
-    """`move` acts on the centroids' coordinates, and not on the lengths and spreads."""
-    centroids, labels, weights = (
-        store.centroids()[chosen],
-        stored_labels(store, chosen),
-        store.weights(),
-    )
+    """Write a row for each cluster. `move` acts on coordinates, and not on lengths and spreads."""
+    centroids = store.centroids()[chosen]
+    labels = stored_labels(store, chosen)
+    weights = store.weights()
     sums = totals(engine, store.rows, labels, centroids, weights)
     columns: dict[str, list[Any]] = {"cluster": chosen.tolist()}
     columns |= _name_column(store, chosen)

@@ -71,15 +71,15 @@ class _Gunzipped(io.RawIOBase):
 
 
 @contextmanager
-def opened(file: Location, gzipped: bool, at: int = 0) -> Iterator[IO[bytes]]:
+def opened(file: Location, gzipped: bool, start: int = 0) -> Iterator[IO[bytes]]:
     with ExitStack() as stack:
         stack.enter_context(decoding(file))
         stream: Any = stack.enter_context(file.open())
         if gzipped:
             stream = io.BufferedReader(_Gunzipped(file, stream), 1 << 16)
-        if not gzipped and at and not 0 < at <= file.size():
+        if not gzipped and start and not 0 < start <= file.size():
             raise damaged(file, "it points past its own end")
-        stream.seek(at)
+        stream.seek(start)
         yield stream
 
 
@@ -95,7 +95,7 @@ def head_of(file: Location, size: int) -> tuple[bytes, bool]:
 
 
 def read_bytes(stream: Any, size: int, carried: np.ndarray | None = None) -> np.ndarray:
-    """Up to `size` more bytes after those carried over, in an aligned, writable uint8 array."""
+    """Read up to `size` bytes after those carried over, into an aligned, writable uint8 array."""
     held = 0 if carried is None else len(carried)
     out = np.empty(held + size, np.uint8)
     if carried is not None:

@@ -74,10 +74,8 @@ class ChunkWriter:
         if not self._transform.fields:
             return batch._replace(points=self._transform(batch.points))
         # A batch's array also holds separators and other tasks' points, which must not be counted.
-        packed, coverage = (
-            Batch.packed(batch.laid_out(0, 0)[0], batch.counts),
-            CountingMover(self._transform),
-        )
+        packed = Batch.packed(batch.laid_out(0, 0)[0], batch.counts)
+        coverage = CountingMover(self._transform)
         moved = coverage.move(packed.points)
         with self._lock:
             self.coverage += coverage.counts

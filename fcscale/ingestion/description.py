@@ -19,23 +19,17 @@ def describe_tractogram(file: Location, space: str | None) -> dict[str, Any]:
     total, shortest, longest = 0.0, np.inf, 0.0
     low, high = np.full(3, np.inf), np.full(3, -np.inf)
     for batch in reader.read():
-        lines, lengths = (
-            np.empty((len(batch.counts), 5, 3), np.float32),
-            np.empty(len(batch.counts), np.float32),
-        )
+        lines = np.empty((len(batch.counts), 5, 3), np.float32)
+        lengths = np.empty(len(batch.counts), np.float32)
         resample(*batch, lines, lengths)
         real = ~np.isnan(lengths)
-        count, points, measured = (
-            count + len(real),
-            points + int(batch.counts.sum()),
-            measured + int(real.sum()),
-        )
+        count = count + len(real)
+        points = points + int(batch.counts.sum())
+        measured = measured + int(real.sum())
         if real.any():
             total += lengths[real].sum(dtype=np.float64)
-            shortest, longest = (
-                min(shortest, lengths[real].min()),
-                max(longest, lengths[real].max()),
-            )
+            shortest = min(shortest, lengths[real].min())
+            longest = max(longest, lengths[real].max())
             axes = np.ascontiguousarray(lines[real].reshape(-1, 3).T)
             low, high = np.minimum(low, axes.min(axis=1)), np.maximum(high, axes.max(axis=1))
     names = [name for name, _ in reader.groups(count)]

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class Backend(Protocol):
-    """Both implementations give the same bits. `Any` is an array or index on the device."""
+    """The kernels on a CPU or a GPU, which give the same bits. `Any` is an array on the device."""
 
     def index(self, centroids: np.ndarray, radius_mm: float) -> Any:
         """A search structure for (c, 21, 3) centroids, built on the host. It can be pickled."""
@@ -37,7 +37,7 @@ class Backend(Protocol):
         """See `codebook.lloyd_sums`."""
 
     def labeller(self, codebooks: list[np.ndarray], rows: int) -> Callable[[Any], np.ndarray]:
-        """`voronoi.label_points` by five codebooks, for one task with about so many streamlines."""
+        """A function that labels points by five codebooks, for a task of about so many streamlines."""
 
     def update_neighbours(self, nearest: "Nearest", sketches: "SketchTree") -> None:
         """See `Nearest.update_neighbours`. Both are on the host."""
@@ -58,7 +58,7 @@ class Backend(Protocol):
     def nearest_allowed(
         self, index: Any, lines: np.ndarray, lengths: np.ndarray, penalty: Any
     ) -> np.ndarray:
-        """`nearest`, for streamlines on the host, with the `penalty` of `tree.search`."""
+        """Match streamlines on the host as `nearest` does, with the `penalty` of `tree.search`."""
 
     def nearest_shapes(
         self, index: Any, shapes: np.ndarray, radius_mm: float
@@ -70,11 +70,13 @@ def no_histograms() -> list[Histogram]:
     return [Histogram(np.empty(0, np.int64), np.empty(0, np.int64))] * len(MARKED)
 
 
-def plus_tables(found: list[Histogram], keys: np.ndarray, counts: np.ndarray) -> list[Histogram]:
+def plus_tables(
+    histograms: list[Histogram], keys: np.ndarray, counts: np.ndarray
+) -> list[Histogram]:
     """Add five hash tables of cells to five histograms."""
     return [
         so_far + Histogram(table[table >= 0], count[table >= 0].astype(np.int64))
-        for so_far, table, count in zip(found, keys, counts, strict=True)
+        for so_far, table, count in zip(histograms, keys, counts, strict=True)
     ]
 
 
@@ -94,7 +96,7 @@ class Cpu:
     def histograms(
         self, chunks: Iterable[tuple[np.ndarray, np.ndarray]], cell_mm: float
     ) -> list[Histogram]:
-        found = no_histograms()
+        totals = no_histograms()
         keys = np.tile(empty_table(self._TABLE_CELLS), (len(MARKED), 1))
         counts = np.zeros(keys.shape, np.uint32)
         filled = 0
@@ -104,9 +106,9 @@ class Cpu:
                 per_mm = np.float32(1 / cell_mm)
                 filled += histogram.count_cells(lines[rows], usable[rows], per_mm, keys, counts)
                 if filled + self._BATCH > self._TABLE_CELLS:
-                    found = plus_tables(found, keys, counts)
+                    totals = plus_tables(totals, keys, counts)
                     keys[:], counts[:], filled = -1, 0, 0
-        return plus_tables(found, keys, counts)
+        return plus_tables(totals, keys, counts)
 
     def lloyd_sums(
         self, cells: np.ndarray, weights: np.ndarray, codewords: np.ndarray
@@ -144,10 +146,10 @@ class Cpu:
         penalty: np.ndarray,
     ) -> np.ndarray:
         usable = np.isfinite(lengths)
-        found = tree.nearest(
+        searched = tree.nearest(
             index[0], lines, index[1], usable, penalty=penalty, line_lengths=lengths
         )
-        return found[0]
+        return searched[0]
 
     def nearest_shapes(
         self, index: rms.ShapeTree, shapes: np.ndarray, radius_mm: float

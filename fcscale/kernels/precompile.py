@@ -22,7 +22,7 @@ from fcscale.kernels.streamlines.geometry import POINTS, canonical, match_refere
 
 
 def compile_last_first() -> None:
-    """In this order, the two processes compile at most one kernel both."""
+    """Compile the later kernels in reverse, so that the two processes meet in at most one."""
     lines, matches = np.zeros((4, POINTS, 3), np.float32), np.zeros(4, np.int32)
     canonical(lines)
     merge_pairs(lines, np.ones(4, np.int64), np.zeros((0, 2), np.int64), np.float32(1), 1)

@@ -97,10 +97,8 @@ class MeasureTables:
             return None
         ends, places, last = np.full((len(names), 2, 3), np.nan), _Places(bundle_ids(names)), 0
         for block in table.blocks(["tractID"], ["nodeID", *"xyz"]):
-            labels, nodes = (
-                places(block.texts["tractID"]),
-                table.indices(block, "nodeID", limits.NODES),
-            )
+            labels = places(block.texts["tractID"])
+            nodes = table.indices(block, "nodeID", limits.NODES)
             xyz, last = np.stack([block.numbers[axis] for axis in "xyz"], 1), max(last, nodes.max())
             for end, node in enumerate((0, last)):
                 rows = (labels >= 0) & (nodes == node)
@@ -151,10 +149,8 @@ class MeasureTables:
         singles = np.full((*shape[:2], len(singled), shape[2]), np.nan, np.float32)
         counts, sums, squares = np.zeros((3, *shape))
         for block in self.nodes.blocks(["subjectID", "tractID"], ["nodeID", *self.maps]):
-            tracts, owners = (
-                tract_places(block.texts["tractID"]),
-                singled_places(block.texts["subjectID"]),
-            )
+            tracts = tract_places(block.texts["tractID"])
+            owners = singled_places(block.texts["subjectID"])
             nodes = node_places[self.nodes.indices(block, "nodeID", len(node_places))]
             wanted = (tracts >= 0) & (nodes >= 0) & (subject_places(block.texts["subjectID"]) >= 0)
             for index, name in enumerate(self.maps):

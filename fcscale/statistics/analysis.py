@@ -156,10 +156,8 @@ def read_sample(
     small = max(data.blank_small_bundles(settings.min_count) for data in measures)
     names, (columns, warnings) = scan_names(scans), covariates.columns(scans, settings.columns)
     warnings += [text for data in measures for text in screening.blank_placeholders(data, names)]
-    flagged, unmeasured = (
-        flags_of(scans, flags or {}),
-        f"no measurements of {' or '.join(columns_read)}",
-    )
+    flagged = flags_of(scans, flags or {})
+    unmeasured = f"no measurements of {' or '.join(columns_read)}"
     left_out = dict.fromkeys(covariates.unmeasured(columns), unmeasured)
     measured = np.any([data.present().any(axis=1) for data in measures], axis=0)
     for name, is_measured in zip(names, measured, strict=True):

@@ -68,7 +68,7 @@ def _slips(values: np.ndarray) -> np.ndarray:
 
 
 def _cells_text(scans: list[str], values: np.ndarray, chosen: np.ndarray) -> str:
-    return some([f"{values[at]:g} for {scans[at]}" for at in np.flatnonzero(chosen)], 8)
+    return some([f"{values[scan]:g} for {scans[scan]}" for scan in np.flatnonzero(chosen)], 8)
 
 
 def doubt_about_numbers(

@@ -191,7 +191,8 @@ def _families(columns: Columns, heading: str, persons: np.ndarray) -> np.ndarray
             )
     numbers: dict[str | int, int] = {}
     families = [
-        numbers.setdefault(names.get(at, at), len(numbers)) for at in range(persons.max() + 1)
+        numbers.setdefault(names.get(person, person), len(numbers))
+        for person in range(persons.max() + 1)
     ]
     return np.array(families) if len(numbers) < len(families) else None
 
@@ -266,10 +267,8 @@ def _with_columns(design: Design, terms: list[Term], names: np.ndarray, curved: 
 
     design, where = replace(design, tested=as_coded[term]), ""
     if design.kind == BETWEEN:
-        (design, blocks), where = (
-            _between_people(design, blocks),
-            " once each person's scans are averaged",
-        )
+        (design, blocks) = _between_people(design, blocks)
+        where = " once each person's scans are averaged"
     elif design.kind == WITHIN:
         (design, blocks), where = _within_people(design, blocks, names), " within people"
     check_not_confounded(blocks, term, design.covariates, where)

@@ -150,7 +150,7 @@ def _factor(parsed: Any, calls: Mapping[str, Factor]) -> Factor:
 
 
 def _terms(parsed: Iterable[Any], calls: Mapping[str, Factor]) -> list[Term]:
-    """In the order written, without the intercept."""
+    """A formula's terms in the order written, without the intercept."""
     return [
         tuple(_factor(factor, calls) for factor in term.factors)
         for term in parsed

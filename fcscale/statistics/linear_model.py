@@ -219,10 +219,8 @@ class Fit:
 
     def _precisions(self, bundles: int) -> np.ndarray:
         """The inverse of each row's variance over all tested nodes, relative to the average row's."""
-        patterns, squares = (
-            self._patterns[self.is_tested],
-            np.square(self._errors()[self.is_tested]),
-        )
+        patterns = self._patterns[self.is_tested]
+        squares = np.square(self._errors()[self.is_tested])
         squares *= (self._freedom[patterns] / squares.sum(axis=1))[:, None]
         sums = np.stack([squares.sum(axis=0), (1 - self._leverages()[patterns]).sum(axis=0)], 1)
         if self._design.kind == WITHIN:

@@ -90,12 +90,12 @@ class Measurements:
         )
 
     def keep(self, scans: Sequence[int]) -> "Measurements":
-        """These scans, in this order. The profiles are moved in place, so this one is spent."""
+        """Keep these scans, in this order. The profiles are moved in place, so the original is spent."""
         for bundle in range(len(self.tracts)):
             self.profiles[: len(scans), bundle] = self.profiles[scans, bundle]
         return replace(
             self,
-            scans=[self.scans[at] for at in scans],
+            scans=[self.scans[scan] for scan in scans],
             means=self.means[scans],
             profiles=self.profiles[: len(scans)],
             counts=None if self.counts is None else self.counts[scans],
@@ -155,8 +155,8 @@ class _Grid:
         self._values[: held[0], : held[1], : held[2]] = old
 
     def put(self, places: tuple[np.ndarray, ...], values: np.ndarray) -> int | None:
-        """Returns a row whose place was given before, if there is one."""
-        self._shape = np.maximum(self._shape, [own.max() + 1 for own in places])
+        """Store rows' values, and return a row whose place was given before, if there is one."""
+        self._shape = np.maximum(self._shape, [indices.max() + 1 for indices in places])
         if (self._shape > self._values.shape).any():
             self._grow()
         cells, flat = np.ravel_multi_index(places, self._values.shape), self._values.reshape(-1)
@@ -172,10 +172,10 @@ class _Grid:
             raise InputError(f"{self._table.file}: has no rows.")
         values = self._values[tuple(map(slice, self._shape))]
         listed = np.zeros(values.shape[1:], bool)
-        for own in values:
-            unseen = own == _UNSEEN
+        for scan in values:
+            unseen = scan == _UNSEEN
             listed |= ~unseen
-            own[unseen] = np.nan
+            scan[unseen] = np.nan
         return values, listed
 
 
@@ -190,7 +190,7 @@ def _scans(index: _Index, block: Block, column: str) -> np.ndarray:
 
 
 def _twice(table: Table, block: Block, row: int, number: str) -> InputError:
-    cells = [f"{name} {own.names[own.codes[row]]}" for name, own in block.texts.items()]
+    cells = [f"{name} {texts.names[texts.codes[row]]}" for name, texts in block.texts.items()]
     return InputError(
         f"{table.file}: has two rows for {', '.join(cells)}, {number} "
         f"{block.numbers[number][row]:.0f}. Give each scan its own name, or remove one."
@@ -230,8 +230,8 @@ def _read_bundles(table: Table, measure: str) -> Measurements:
         names |= zip(
             numbers.tolist(), (texts.names[code] for code in texts.codes[rows]), strict=True
         )
-        for at, column in enumerate(columns):
-            places = (owners, bundles, np.full(len(owners), at))
+        for place, column in enumerate(columns):
+            places = (owners, bundles, np.full(len(owners), place))
             if (row := grid.put(places, block.numbers[column])) is not None:
                 raise _twice(table, block, row, bundle)
     values, kept = grid.finished()[0], sorted(names)
@@ -247,8 +247,8 @@ def _read_bundles(table: Table, measure: str) -> Measurements:
 def _with_bundles(data: Measurements, table: Table) -> Measurements:
     has_map = data.measure in table.columns
     whole = _read_bundles(table, data.measure if has_map else COUNT)
-    scans = {subject: at for at, (subject, _) in enumerate(whole.scans)}
-    tracts = {tract: at for at, tract in enumerate(whole.tracts)}
+    scans = {subject: place for place, (subject, _) in enumerate(whole.scans)}
+    tracts = {tract: place for place, tract in enumerate(whole.tracts)}
     absent = [subject for subject, _ in data.scans if subject not in scans]
     absent += [tract for tract in data.tracts if tract not in tracts]
     if absent:
@@ -256,7 +256,9 @@ def _with_bundles(data: Measurements, table: Table) -> Measurements:
             f"{table.file}: lacks {some(absent)}, which the table of nodes has. Write both with "
             "one `fcscale measure`, or move this one away."
         )
-    cells = np.ix_([scans[own] for own, _ in data.scans], [tracts[own] for own in data.tracts])
+    cells = np.ix_(
+        [scans[subject] for subject, _ in data.scans], [tracts[tract] for tract in data.tracts]
+    )
     assert whole.counts is not None and whole.lengths is not None
     means = whole.means[cells] if has_map else data.means
     data = replace(data, means=means, counts=whole.counts[cells], lengths=whole.lengths[cells])
@@ -266,7 +268,7 @@ def _with_bundles(data: Measurements, table: Table) -> Measurements:
 def _read_positions(table: Table, data: Measurements) -> np.ndarray | None:
     _, tract, node = NODE_COLUMNS
     positions = np.full((*data.listed.shape, 3), np.nan)
-    places = {name: at for at, name in enumerate(data.tracts)}
+    places = {name: place for place, name in enumerate(data.tracts)}
     for block in table.blocks([tract], [node, *"xyz"]):
         texts, nodes = block.texts[tract], table.indices(block, node, limits.NODES + 1)
         bundles = np.array([places.get(name, -1) for name in texts.names])[texts.codes]

@@ -41,7 +41,7 @@ def _moves_families(design: Design) -> bool:
 
 
 def _orderings(items: Iterable[Hashable]) -> int:
-    """In how many distinct orders these items can stand, up to a few million."""
+    """Count the distinct orders of these items, up to a few million."""
     count, placed = 1, 0
     for size in Counter(items).values():
         placed += size
@@ -165,7 +165,7 @@ def validity_warnings(design: Design) -> list[str]:
 
 
 def _family_moves(design: Design) -> list[np.ndarray]:
-    """For each size of family, the places of those families' rows among the rows sorted by family."""
+    """The places of the families' rows among the rows sorted by family, in an array for each size."""
     sizes, by_size = np.bincount(design.row_units), defaultdict(list)
     for size, end in zip(sizes.tolist(), np.cumsum(sizes).tolist(), strict=True):
         by_size[size].append(np.arange(end - size, end))
@@ -178,11 +178,9 @@ def drawn(design: Design, scheme: str, count: int, seed: int) -> np.ndarray:
     Relatives share a sign. They are shuffled within their family, and families of one size among
     each other (Winkler et al. 2015).
     """
-    rng, units, blocks = (
-        np.random.default_rng([seed, scheme != PERMUTATIONS]),
-        design.row_units,
-        _blocks(design),
-    )
+    rng = np.random.default_rng([seed, scheme != PERMUTATIONS])
+    units = design.row_units
+    blocks = _blocks(design)
     if scheme != PERMUTATIONS:
         signs, unit_count = np.empty((count, len(units)), np.int8), design.unit_count
         for row in signs:

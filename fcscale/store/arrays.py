@@ -77,14 +77,14 @@ class Array:
         """An existing array, which must have this type and this shape of row."""
         if not (place / METADATA).exists():
             raise damaged(place.parent, f"it has no array `{place.name}`")
-        found = read_metadata(place)
+        metadata = read_metadata(place)
         try:
-            shape = tuple(int(size) for size in found["shape"])
-            grids = _grids(found)
-            sound = found["data_type"] == dtype and shape[1:] == row
+            shape = tuple(int(size) for size in metadata["shape"])
+            grids = _grids(metadata)
+            sound = metadata["data_type"] == dtype and shape[1:] == row
             sound &= 0 <= shape[0] <= limits.STREAMLINES
             sound &= all(len(grid) == len(shape) and min(grid) > 0 for grid in grids)
-            layout = found["codecs"], found["chunk_key_encoding"], grids[0][1:]
+            layout = metadata["codecs"], metadata["chunk_key_encoding"], grids[0][1:]
         except (KeyError, TypeError, ValueError, IndexError, OverflowError):
             sound = False
         if not sound:
@@ -107,8 +107,8 @@ class Array:
         fields = {"shape": self.shape, "data_type": self.dtype, "fill_value": _FILLS[self.dtype]}
         layout = {"chunk_grid": grid, "chunk_key_encoding": _KEYS, "codecs": _CODECS}
         # xarray wants one size for each name in a group, so an unnamed dimension is the array's own.
-        own = [f"{self.place.name}_{axis}" for axis in range(len(self.shape))]
-        labels: dict[str, Any] = {"dimension_names": self.dimensions or own, "attributes": {}}
+        unnamed = [f"{self.place.name}_{axis}" for axis in range(len(self.shape))]
+        labels: dict[str, Any] = {"dimension_names": self.dimensions or unnamed, "attributes": {}}
         write_metadata(self.place, "array", fields | layout | labels)
         return self
 

@@ -71,7 +71,7 @@ class Output:
         inputs: Iterable[Location] = (),
         replace: bool = False,
     ) -> None:
-        """With `replace` a finished store is replaced, as with `force`, but a draft still resumes."""
+        """Check an output. `replace` replaces a finished store as `force` does, but a draft resumes."""
         self._replaces = force or replace
         self._temporary = None
         if path is None:
@@ -103,7 +103,7 @@ class Output:
 
     @contextmanager
     def drafting(self, kind: str, job: Any) -> Iterator["Draft"]:
-        """`job` is all that decides the result. An unfinished run of the same job resumes."""
+        """Lock the output and open its draft, which resumes if `job`, all that decides it, is the same."""
         self.place.parent.make_dir()
         with exclusive(self.place) as confirm:
             self.check()

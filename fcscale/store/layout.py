@@ -130,7 +130,7 @@ class Rows:
         return column.read(self.streamlines.rows_of(index))
 
     def chunk(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """(n, 21, 3) streamlines, and whether each may join a cluster."""
+        """Read a chunk's (n, 21, 3) streamlines, and whether each may join a cluster."""
         usable = self.beside(self.lengths, index) >= np.float32(self.min_length)
         return self.streamlines.read_chunk(index), usable
 

@@ -95,7 +95,7 @@ class _Lease:
         return _holder(self._file).get("token") == self._token
 
     def _create(self) -> bool:
-        """Only one process can create a file, even on NFS, so the usual case needs no wait."""
+        """Try to create the lease. Only one process can, even on NFS, so the usual case needs no wait."""
         try:
             with open(self._file.address, "xb") as file:
                 file.write(self._text())

@@ -23,14 +23,14 @@ def missing_chunk(place: Location, key: str) -> InputError:
 
 def read_metadata(place: Location) -> dict[str, Any]:
     try:
-        found = json.loads((place / METADATA).read_small())
+        metadata = json.loads((place / METADATA).read_small())
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
         raise damaged(place, f"its {METADATA} is not JSON") from error
-    if not isinstance(found, dict):
+    if not isinstance(metadata, dict):
         raise damaged(place, f"its {METADATA} is not Zarr's")
-    return found
+    return metadata
 
 
 def write_metadata(place: Location, kind: str, fields: dict[str, Any]) -> None:

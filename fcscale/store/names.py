@@ -9,7 +9,7 @@ _UNSAFE = re.compile(r'[\x00-\x1f\x7f/\\:*?"<>|%\[\]#]|^\.|^_(?=_)|[. ]$|(?<=^za
 
 def folder_name(name: str) -> str:
     """A subject's name as one harmless part of a path. `unquote` gives it back."""
-    return _UNSAFE.sub(lambda found: "".join(f"%{byte:02X}" for byte in found[0].encode()), name)
+    return _UNSAFE.sub(lambda unsafe: "".join(f"%{byte:02X}" for byte in unsafe[0].encode()), name)
 
 
 def store_name(name: str) -> str:

@@ -16,7 +16,7 @@ MARKER = ".pruned.json"  # for each source, the CRC-32 of the points that were r
 
 @dataclass(frozen=True)
 class PrunedArray(Array):
-    """It has a length and chunks, by which the other arrays are read, but no values."""
+    """A removed array. It keeps the length and chunks by which the other arrays are read."""
 
     def _refusal(self) -> InputError:
         return InputError(
@@ -32,13 +32,13 @@ class PrunedArray(Array):
 
 
 def checksums(store: Location, sources: int) -> list[int] | None:
-    """None if the store is whole."""
+    """The checksums of a pruned store's sources, or None if the store is whole."""
     if not (store / MARKER).exists():
         return None
     try:
-        found = [int(one) for one in json.loads((store / MARKER).read_small())]
+        values = [int(one) for one in json.loads((store / MARKER).read_small())]
     except (ValueError, TypeError, OverflowError, RecursionError):
-        found = []
-    if len(found) != sources:
+        values = []
+    if len(values) != sources:
         raise damaged(store, f"{MARKER} does not have a checksum for each source")
-    return found
+    return values

@@ -98,13 +98,13 @@ class Contents:
         return labels
 
     def sums_by_label(self, column: Array) -> np.ndarray:
-        """For each cluster, the sum of an array that has a row per streamline."""
+        """Sum an array that has a row per streamline over each cluster."""
         count, labels = len(self.array("sizes")), self.column("labels")
         sums = np.zeros(count + 1)  # the last is for noise
         for chunk in self.rows.chunks:
-            found = self.checked(self.rows.beside(labels, chunk), count)
+            chunk_labels = self.checked(self.rows.beside(labels, chunk), count)
             # Added one by one, so that chunks do not change the rounding.
-            np.add.at(sums, found, self.rows.beside(column, chunk).astype(np.float64))
+            np.add.at(sums, chunk_labels, self.rows.beside(column, chunk).astype(np.float64))
         return sums[:-1]
 
     def finite(self, centroids: np.ndarray) -> np.ndarray:
@@ -194,24 +194,24 @@ class Store:
 
     @property
     def streamlines(self) -> Any:
-        """(N, 21, 3) float32 in RAS mm, as a read-only `zarr.Array`."""
+        """The resampled streamlines, (N, 21, 3) float32 in RAS mm, as a read-only `zarr.Array`."""
         array = self._array("streamlines", WITH_STREAMLINES).as_zarr()
         weakref.finalize(array, id, self)  # a temporary store must last as long as the array
         return array
 
     @property
     def labels(self) -> np.ndarray:
-        """(N,) int32: the cluster of each streamline of the input, or -1 for noise."""
+        """The cluster of each streamline of the input, as (N,) int32, with -1 for noise."""
         return self._array("labels", LABELLED).read()
 
     @property
     def centroids(self) -> np.ndarray:
-        """(C, 21, 3) float32."""
+        """The clusters' centroids, as (C, 21, 3) float32."""
         return self._array("centroids", WITH_CENTROIDS).read()
 
     @property
     def sizes(self) -> np.ndarray:
-        """(C,) int64."""
+        """The number of streamlines in each cluster, as (C,) int64."""
         return self._array("sizes", WITH_CENTROIDS).read()
 
 

@@ -128,10 +128,10 @@ class StudyOptions:
         direction = given["direction"]
         if direction is None:
             direction = ANATOMICAL if given["segmented"] else CENTROID
-        settings, testing = (
-            _group(ProfileSettings.checked, given, rule=given["profile"], direction=direction),
-            None,
+        settings = _group(
+            ProfileSettings.checked, given, rule=given["profile"], direction=direction
         )
+        testing = None
         measuring = _group(MeasureOptions.checked, given, settings=settings)
         if given["model"] is None:
             _refuse("applies only to --model", given, *_TESTING)

@@ -195,11 +195,9 @@ class Study:
 
     def _tables(self, plan: MeasurePlan) -> tuple[MeasureResult, str]:
         """Measure what has changed, and write the tables. Also return a digest of their content."""
-        runner, folder, checkpoints = (
-            self.runner,
-            self.folder,
-            Checkpoints(self.folder.state / "measures"),
-        )
+        runner = self.runner
+        folder = self.folder
+        checkpoints = Checkpoints(self.folder.state / "measures")
         saved, unchanged = checkpoints.update(self._engine, plan, self.options.force)
         checkpoints.keep_only(saved)
         runner.ran(
@@ -222,10 +220,8 @@ class Study:
             new, (rows, is_edited) = rows, table.with_edits(rows, warn=True)
             changes.append((table, new, rows, is_edited))
         _, _, rows, _ = changes[0]
-        data, record = (
-            digest([recipe, rows, [inputs.levels for inputs in plan.subjects]]),
-            folder.record(MEASURE),
-        )
+        data = digest([recipe, rows, [inputs.levels for inputs in plan.subjects]])
+        record = folder.record(MEASURE)
         self._retire_findings(
             data, not (record and record.recipe == recipe and changes[0][0].has(rows))
         )

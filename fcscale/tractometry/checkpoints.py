@@ -53,16 +53,16 @@ def _recipe(inputs: Inputs, method: Method, regions: Any) -> str:
 
 def _arrays_of(measures: BundleMeasures) -> dict[str, Any]:
     arrays = {name: getattr(measures, name) for name in _SHAPES}
-    for at, own in enumerate(measures.maps.values()):
-        arrays |= {f"means{at}": own.means, f"profiles{at}": own.profiles}
+    for number, of_map in enumerate(measures.maps.values()):
+        arrays |= {f"means{number}": of_map.means, f"profiles{number}": of_map.profiles}
     connections = measures.connections._asdict() if measures.connections else {}
     return arrays | {f"connections_{name}": column for name, column in connections.items()}
 
 
 def _bundle_measures(arrays: dict[str, np.ndarray], maps: list[str]) -> BundleMeasures:
     measures = BundleMeasures(*(arrays[name] for name in _SHAPES))  # type: ignore[arg-type]
-    for at, name in enumerate(maps):
-        measures.maps[name] = MapMeasures(arrays[f"means{at}"], arrays[f"profiles{at}"])
+    for number, name in enumerate(maps):
+        measures.maps[name] = MapMeasures(arrays[f"means{number}"], arrays[f"profiles{number}"])
     if "connections_regions" in arrays:
         columns = {name: arrays[f"connections_{name}"] for name in Connections._fields[:-1]}
         measures.connections = Connections(**columns, regions=int(arrays["connections_regions"]))
@@ -149,10 +149,8 @@ class Checkpoints:
             if not saved
         ]:
             self.folder.make_dir()
-            measure, sizes = (
-                partial(self._measure, plan.method),
-                [inputs.streamlines for inputs, _ in jobs],
-            )
+            measure = partial(self._measure, plan.method)
+            sizes = [inputs.streamlines for inputs, _ in jobs]
             fresh = iter(map_subjects(engine().on_cpus(), "measure", measure, jobs, sizes, _failed))
         return [saved or next(fresh) for saved in earlier], [bool(saved) for saved in earlier]
 

@@ -63,7 +63,7 @@ def written_before(folder: Location) -> list[str]:
 
 
 def _own(folder: Location) -> list[Location]:
-    """Those of `written_before` that an earlier `measure` seems to have written."""
+    """The files in a folder that an earlier `measure` seems to have written."""
     has_connectomes = (folder / CONNECTOME_REGIONS).exists() and not is_foreign(
         folder / CONNECTOME_REGIONS
     )

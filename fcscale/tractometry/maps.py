@@ -63,7 +63,7 @@ def _within(values: np.ndarray, valid: Range | None) -> np.ndarray:
 
 
 def _usual_range(values: np.ndarray) -> Range:
-    """Of some of a map's values. Beyond it they are extreme. Zero is background, or absence."""
+    """The range beyond which a map's values are extreme. Zero is background, or absence."""
     values = values[np.isfinite(values) & (values != 0)].astype(np.float64)
     if len(values) == 0:
         return -np.inf, np.inf
@@ -126,7 +126,7 @@ class ImageMap:
         return enclosed
 
     def nearest_voxels(self, xyz: np.ndarray) -> np.ndarray:
-        """Of (3, p) points, as indices into the flattened volume."""
+        """The voxels nearest to (3, p) points, as indices into the flattened volume."""
         places = np.rint(self.to_voxels[:, :3] @ xyz + self.to_voxels[:, 3:]).astype(np.int64)
         return np.ravel_multi_index(tuple(places[::-1]), self.volume.shape, "clip")
 
@@ -140,7 +140,7 @@ class ImageMap:
         return (values < low) | (values > high)
 
     def without_extremes(self) -> np.ndarray:
-        """Its volume, for judging where it lies: one failed fit would outweigh all the anatomy."""
+        """The volume without extreme values, since one failed fit would outweigh all the anatomy."""
         return _within(self.volume, self.usual if len(self.extremes) else None)
 
     def in_background(self, xyz: np.ndarray) -> int:
@@ -177,7 +177,7 @@ def opened_map(given: Location | str, originals: Originals, valid: Range | None)
 
 
 def coverage_of(opened: Map, xyz: np.ndarray, values: np.ndarray, outside: int) -> Coverage:
-    """Of (3, p) points with these values, which are NaN outside an image."""
+    """Count the usable values at (3, p) points. A value is NaN outside an image."""
     zeros = np.flatnonzero(values == 0)
     nan, background = int(np.count_nonzero(np.isnan(values))) - outside, 0
     if len(zeros) and isinstance(opened, ImageMap) and opened.whole_brain:
@@ -232,7 +232,7 @@ def _left_out(opened: Map, seen: Coverage) -> list[Note]:
 
 
 def coverage_notes(name: str, opened: Map, seen: Coverage) -> list[Note]:
-    """Of what was left out, or is doubtful. Raise if an image does not overlay the streamlines."""
+    """Notes on what was left out or is doubtful. Raise if an image misses the streamlines."""
     notes = _left_out(opened, seen)
     if isinstance(opened, ArrayMap):
         return [
@@ -252,5 +252,5 @@ def coverage_notes(name: str, opened: Map, seen: Coverage) -> list[Note]:
             "Check that it is this subject's, in the space of the tractogram."
         )
         notes.append(Note(text))
-    own = [Note(f"{opened.file}: {text}", routine) for text, routine in notes]
-    return [*map(Note, opened.notes), *own]
+    named = [Note(f"{opened.file}: {text}", routine) for text, routine in notes]
+    return [*map(Note, opened.notes), *named]

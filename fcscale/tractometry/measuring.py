@@ -49,7 +49,7 @@ class Method(NamedTuple):
 
 @dataclass
 class BundleMeasures:
-    """Of one set of bundles. NaN is a figure that does not exist."""
+    """A subject's measures in one set of bundles. NaN is a figure that does not exist."""
 
     counts: np.ndarray  # (bundles,) int64
     lengths: np.ndarray  # (bundles,) float32: the mean, in mm
@@ -120,7 +120,7 @@ def _groups(
     per_node += _BYTES_PER_VOXEL * _likely_voxels(counts) * (settings.weighting == DENSITY)
     fitting = engine.memory // max(2 * per_node * settings.nodes, 1)  # in half of the memory
     size = max(1, min(fitting, _MOST_MAPS_PER_PASS))
-    return [names[at : at + size] for at in range(0, max(len(names), 1), size)]
+    return [names[begin : begin + size] for begin in range(0, max(len(names), 1), size)]
 
 
 def _share(hand: tuple[int, list[np.ndarray]], work: Pass) -> Share:
@@ -128,10 +128,10 @@ def _share(hand: tuple[int, list[np.ndarray]], work: Pass) -> Share:
 
 
 def _gathered(dealt: list[np.ndarray], parts: list[np.ndarray]) -> np.ndarray:
-    """From each share's rows to a row for each bundle."""
+    """Put each share's rows together, with a row for each bundle."""
     whole = np.empty((sum(map(len, dealt)), *parts[0].shape[1:]), parts[0].dtype)
-    for own, part in zip(dealt, parts, strict=True):
-        whole[own] = part
+    for bundles, part in zip(dealt, parts, strict=True):
+        whole[bundles] = part
     return whole
 
 
@@ -205,32 +205,32 @@ class _Measuring:
     def _run(self, maps: dict[str, Map], regions: EndRegions | None, is_first: bool) -> list[Share]:
         settings, opened = self.method.settings, list(maps.values())
         work = Pass(self.originals, self.labellings, settings, opened, regions, is_first)
-        hands = [(share, [own[share] for own in self.dealt]) for share in range(self.shares)]
+        hands = [(share, [dealt[share] for dealt in self.dealt]) for share in range(self.shares)]
         return self.engine.map("measure", _share, hands, self.engine.shared(work))
 
     def _add_shapes(self, shares: list[Share], sample: Sample) -> None:
         measures = self.measures
-        for at, (labelling, dealt) in enumerate(zip(self.labellings, self.dealt, strict=True)):
-            parts = [share.totals[at] for share in shares]
+        for number, (labelling, dealt) in enumerate(zip(self.labellings, self.dealt, strict=True)):
+            parts = [share.totals[number] for share in shares]
             measures.sets.append(_shapes(labelling.counts, dealt, parts))
         measures.notes += _shape_notes(self.originals, measures.sets[0])
         measures.evidence.add_streamlines(self.inputs.subjects[0], sample, measures.sets[0].counts)
 
-    def _add_regions(self, regions: EndRegions, found: list[Connections], sample: Sample) -> None:
+    def _add_regions(self, regions: EndRegions, by_set: list[Connections], sample: Sample) -> None:
         try:
-            self.measures.evidence.add_regions(regions, found[0], sample)
+            self.measures.evidence.add_regions(regions, by_set[0], sample)
         except OverlayError as error:
             self._lose(None, regions.parcellation.file, error)
             return
         self.measures.notes += map(Note, regions.parcellation.notes)
-        for own, connections in zip(self.measures.sets, found, strict=True):
-            own.connections = connections
+        for bundle_set, connections in zip(self.measures.sets, by_set, strict=True):
+            bundle_set.connections = connections
 
     def _add_map(
-        self, at: int, name: str, opened: Map, shares: list[Share], sample: Sample
+        self, column: int, name: str, opened: Map, shares: list[Share], sample: Sample
     ) -> None:
         measures = self.measures
-        coverage = Coverage(*np.sum([share.coverage[at] for share in shares], axis=0).tolist())
+        coverage = Coverage(*np.sum([share.coverage[column] for share in shares], axis=0).tolist())
         try:
             measures.notes += coverage_notes(name, opened, coverage)
         except OverlayError as error:
@@ -238,9 +238,9 @@ class _Measuring:
             return
         measures.coverage[name] = coverage
         measures.evidence.add_map(name, opened, coverage, sample)
-        for number, (own, dealt) in enumerate(zip(measures.sets, self.dealt, strict=True)):
-            parts = zip(*(share.totals[number].maps[at] for share in shares), strict=True)
-            own.maps[name] = MapMeasures(*(_gathered(dealt, list(part)) for part in parts))
+        for number, (bundle_set, dealt) in enumerate(zip(measures.sets, self.dealt, strict=True)):
+            parts = zip(*(share.totals[number].maps[column] for share in shares), strict=True)
+            bundle_set.maps[name] = MapMeasures(*(_gathered(dealt, list(part)) for part in parts))
 
     def _note_absences(self) -> None:
         """A subject that has none of its maps has failed."""
@@ -263,8 +263,8 @@ class _Measuring:
                 self._add_shapes(shares, sample)
             if regions and shares[0].connections:
                 self._add_regions(regions, shares[0].connections, sample)
-            for at, (name, opened) in enumerate(maps.items()):
-                self._add_map(at, name, opened, shares, sample)
+            for column, (name, opened) in enumerate(maps.items()):
+                self._add_map(column, name, opened, shares, sample)
         self._note_absences()
         return self.measures
 

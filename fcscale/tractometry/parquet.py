@@ -29,7 +29,7 @@ def _numbers(values: np.ndarray) -> list[pa.Array]:
 
 
 class ParquetTables:
-    """As `tables.CsvTables`."""
+    """The writer of `bundles.parquet` and `nodes.parquet`, used as `CsvTables` is."""
 
     def __init__(self, stack: ExitStack, folder: Location, layout: Layout) -> None:
         self._layout, maps = layout, layout.maps
@@ -46,10 +46,8 @@ class ParquetTables:
         stack: ExitStack, file: Location, columns: list[str], keys: list[pa.DataType]
     ) -> pq.ParquetWriter:
         types = [*keys, *[pa.float32()] * (len(columns) - len(keys))]
-        schema, stream = (
-            pa.schema(zip(columns, types, strict=True)),
-            stack.enter_context(file.writing()),
-        )
+        schema = pa.schema(zip(columns, types, strict=True))
+        stream = stack.enter_context(file.writing())
         return stack.enter_context(
             pq.ParquetWriter(stream, schema, use_dictionary=columns[: len(keys)])
         )

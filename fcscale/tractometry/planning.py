@@ -45,7 +45,7 @@ class MeasurePlan:
                 f"{place}: has {bundles:,} bundles of {settings.nodes:,} nodes, and the limit "
                 f"is {limits.PROFILE_NODES:,} nodes in all. Lower --nodes, or make fewer clusters."
             )
-        maps = list(dict.fromkeys(name for own in subjects for name in own.map_names))
+        maps = list(dict.fromkeys(name for inputs in subjects for name in inputs.map_names))
         check_map_names(maps)
         settings.check_valid(maps)
         return cls(subjects, names, maps, method, format)
@@ -83,10 +83,8 @@ def outcomes(engine: Engine, plan: MeasurePlan) -> Iterator[Outcome]:
         return
     nodes = sum(map(len, plan.names)) * plan.method.settings.nodes
     fitting = engine.partition_bytes // max(_BYTES_PER_MEASURE * nodes * len(plan.maps), 1)
-    size, measure = (
-        engine.shares * max(1, min(fitting, _SUBJECTS_PER_WORKER)),
-        partial(_measured, plan.method),
-    )
+    size = engine.shares * max(1, min(fitting, _SUBJECTS_PER_WORKER))
+    measure = partial(_measured, plan.method)
     for begin in range(0, len(plan.subjects), size):
         wave = plan.subjects[begin : begin + size]
         yield from map_subjects(

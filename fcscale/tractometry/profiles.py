@@ -27,7 +27,7 @@ def cores_of(centroids: np.ndarray, settings: ProfileSettings) -> np.ndarray:
 
 
 def node_positions(centroids: np.ndarray, settings: ProfileSettings) -> np.ndarray:
-    """(bundles, nodes, 3), of finite (bundles, 21, 3) centroids."""
+    """The nodes' positions as (bundles, nodes, 3), from finite (bundles, 21, 3) centroids."""
     if settings.rule == NEAREST:
         return resampled(centroids, settings.nodes)
     # A centroid's points are means at equal shares of each streamline's length, as nodes are.

@@ -49,7 +49,7 @@ def sample_of(originals: Originals, most: int = _SAMPLED) -> Sample:
 
 
 def sample_of_subjects(subjects: list[LabelledSubject], most: int) -> np.ndarray:
-    """(n, 21, 3) in the common space, in an order of which any start is a fair sample."""
+    """Streamlines in the common space, as (n, 21, 3), of which any first few are a fair sample."""
     each = most // len(subjects)
     lines = np.concatenate(
         [sample_of(Originals.open(s), each).in_common_space(s) for s in subjects]

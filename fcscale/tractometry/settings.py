@@ -30,17 +30,17 @@ def _bound(text: Any, otherwise: float) -> float:
 def _valid_range(name: str, given: Any) -> Range:
     try:
         low, high = given.split(":") if isinstance(given, str) else given
-        found = _bound(low, -math.inf), _bound(high, math.inf)
+        bounds = _bound(low, -math.inf), _bound(high, math.inf)
     except (TypeError, ValueError):
-        found = math.nan, math.nan
-    if not name or not found[0] < found[1]:
+        bounds = math.nan, math.nan
+    if not name or not bounds[0] < bounds[1]:
         shown = f"{name}={given}" if name else given
         raise InputError(f"--valid {shown}: must be NAME=LOW:HIGH with LOW < HIGH, such as MK=0:3.")
-    return found
+    return bounds
 
 
 def _valid_ranges(given: Any) -> dict[str, Range]:
-    """From None, a mapping, or one or several of `NAME=LOW:HIGH`."""
+    """Parse `--valid`: None, a mapping, or one or several of `NAME=LOW:HIGH`."""
     if isinstance(given, Mapping):
         pairs = list(given.items())
     else:
@@ -104,7 +104,7 @@ def _pair(given: Any) -> tuple[Any, Any]:
 
 
 def checked_maps(given: Any) -> dict[str, str]:
-    """From None, a mapping, or one or several of `NAME=IMAGE`."""
+    """Parse `--map`: None, a mapping, or one or several of `NAME=IMAGE`."""
     pairs = list(given.items() if isinstance(given, Mapping) else map(_pair, _listed(given)))
     for name, image in pairs:
         if not (isinstance(name, str) and name.strip() and is_path(image) and str(image)):

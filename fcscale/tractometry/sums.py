@@ -58,23 +58,23 @@ class Share(NamedTuple):
 
 
 class _Sums:
-    """Of some bundles of one set. See `kernels.tractometry.averaging`."""
+    """The running sums of some bundles of one set. See `kernels.tractometry.averaging`."""
 
     def __init__(
-        self, labelling: Labelling, own: np.ndarray, maps: int, settings: ProfileSettings
+        self, labelling: Labelling, bundles: np.ndarray, maps: int, settings: ProfileSettings
     ) -> None:
-        self._labelling, self._own, self._settings = labelling, own, settings
+        self._labelling, self._own, self._settings = labelling, bundles, settings
         self.labels = Cursor(labelling.labels, 0, len(labelling.labels))
         self.places = np.full(len(labelling.counts) + 1, -1, np.int32)  # the last is for noise
-        self.places[own] = np.arange(len(own))
-        self._lengths, self._untraced = np.zeros(len(own) + 1), np.zeros(len(own) + 1, bool)
-        self._cubes = occupancy.Occupied(labelling.counts[own])
-        self.means = [np.zeros((len(own), 2, 1)) for _ in range(maps)]
-        self.profiles = [new_profiles(len(own), settings) for _ in range(maps)]
+        self.places[bundles] = np.arange(len(bundles))
+        self._lengths, self._untraced = np.zeros(len(bundles) + 1), np.zeros(len(bundles) + 1, bool)
+        self._cubes = occupancy.Occupied(labelling.counts[bundles])
+        self.means = [np.zeros((len(bundles), 2, 1)) for _ in range(maps)]
+        self.profiles = [new_profiles(len(bundles), settings) for _ in range(maps)]
         self._cores: tuple[Transform, np.ndarray] | None = None
 
     def cores(self, part: int) -> np.ndarray:
-        """In the native space of one source."""
+        """The bundles' cores in the native space of one source."""
         route = self._labelling.to_centroids[part]
         if self._cores is None or self._cores[0] is not route:
             # An empty bundle's centroid is NaN, and is not used.
@@ -116,7 +116,7 @@ def _at_points(opened: Map, run: Run, paths: Paths) -> tuple[Paths, np.ndarray, 
 def _coverage(
     opened: Map, paths: Paths, values: np.ndarray, outside: int, counted: np.ndarray
 ) -> np.ndarray:
-    """Over the `counted` paths. Those are nearly all, so the others are taken off the whole."""
+    """A map's coverage of the `counted` paths. They are nearly all, so the others are subtracted."""
     coverage = np.array(coverage_of(opened, paths.xyz, values, outside))
     if not counted.all():
         others = np.flatnonzero(np.repeat(~counted, np.diff(paths.bounds)))
@@ -144,18 +144,18 @@ class Pass:
         for begin in range(0, len(kept), most):
             rows = kept[begin : begin + most]
             paths = paths_of(*batch.take(rows))
-            yield _Members(run, paths, [own[rows] for own in bundles], weights[rows])
+            yield _Members(run, paths, [of_set[rows] for of_set in bundles], weights[rows])
 
     def _add_maps(self, members: _Members, all_sums: list[_Sums], coverage: np.ndarray) -> None:
         run, _, bundles, weights = members
         even = Resampled(members.paths, self.settings.nodes)
         sets = [
-            (sums, Membership(own, sums.cores(run.part), even))
-            for sums, own in zip(all_sums, bundles, strict=True)
+            (sums, Membership(of_set, sums.cores(run.part), even))
+            for sums, of_set in zip(all_sums, bundles, strict=True)
         ]
-        for at, opened in enumerate(self.maps):
+        for column, opened in enumerate(self.maps):
             paths, values, outside = _at_points(opened, run, members.paths)
-            coverage[at] += _coverage(opened, paths, values, outside, bundles[0] >= 0)
+            coverage[column] += _coverage(opened, paths, values, outside, bundles[0] >= 0)
             means = averaging.path_means(values, paths.arcs, paths.bounds)
             if self.settings.rule == NEAREST:
                 xyz = paths.xyz
@@ -164,8 +164,8 @@ class Pass:
             else:
                 xyz, values = even.xyz, interpolated(values[None], *even.places)[0]
             for sums, membership in sets:
-                averaging.add_means(means, membership.bundles, weights, sums.means[at])
-                sums.profiles[at].add(Samples(paths, weights, xyz, values), membership)
+                averaging.add_means(means, membership.bundles, weights, sums.means[column])
+                sums.profiles[column].add(Samples(paths, weights, xyz, values), membership)
 
     @staticmethod
     def _add_shapes(members: _Members, all_sums: list[_Sums]) -> None:
@@ -175,8 +175,10 @@ class Pass:
             sums.add_shapes(paths.lengths.astype(np.float64), cubes, bundles)
 
     def _runs(self) -> Iterator[tuple[Run, np.ndarray]]:
-        """With their weights."""
-        columns: list[Column] = [own.column for own in self.maps if isinstance(own, ArrayMap)]
+        """Yield the subject's runs of streamlines, with their weights."""
+        columns: list[Column] = [
+            opened.column for opened in self.maps if isinstance(opened, ArrayMap)
+        ]
         stored = self.originals.store.weights()
         cursor = None if stored is None else Cursor(stored, 0, len(stored))
         for run in self.originals.read(list(dict.fromkeys(columns)), native=True):
@@ -184,10 +186,10 @@ class Pass:
                 yield run, cursor.take(count).astype(np.float64) if cursor else np.ones(count)
 
     def measured(self, share: int, owned: list[np.ndarray]) -> Share:
-        """Of the bundles that have these numbers, in each set."""
+        """Measure the bundles that have these numbers, in each set."""
         all_sums = [
-            _Sums(labelling, own, len(self.maps), self.settings)
-            for labelling, own in zip(self.labellings, owned, strict=True)
+            _Sums(labelling, share_bundles, len(self.maps), self.settings)
+            for labelling, share_bundles in zip(self.labellings, owned, strict=True)
         ]
         coverage = np.zeros((len(self.maps), len(Coverage._fields)), np.int64)
         sampler = Sampler(self.originals) if self.is_first and share == 0 else None
@@ -200,7 +202,7 @@ class Pass:
                 sampler.add(run)
             if counter:
                 counter.add(run, labels, weights)
-            bundles = [sums.places[own] for sums, own in zip(all_sums, labels, strict=True)]
+            bundles = [sums.places[of_set] for sums, of_set in zip(all_sums, labels, strict=True)]
             for members in self._members(run, bundles, weights):
                 if self.is_first:
                     self._add_shapes(members, all_sums)

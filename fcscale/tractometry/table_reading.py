@@ -37,7 +37,7 @@ class Block(NamedTuple):
 
 
 def _unescaped(text: str) -> str:
-    """Without the apostrophe that keeps a spreadsheet from running it."""
+    """A cell without the apostrophe that keeps a spreadsheet from running it."""
     return text[1:] if text[:1] == "'" and cell(text[1:]) == text else text
 
 
@@ -52,7 +52,7 @@ def _texts(column: pa.Array, escaped: bool) -> Texts:
 
 
 def _numbers(column: pa.Array) -> np.ndarray:
-    """Through DLPack, since `to_numpy` imports pandas, which takes longer than most tables."""
+    """Convert a column through DLPack, since `to_numpy` imports pandas, which is slow."""
     column = column.cast(pa.float64())
     if not column.null_count:
         return np.from_dlpack(column)
@@ -106,7 +106,7 @@ class Table:
                 )
 
     def blocks(self, texts: Sequence[str], numbers: Sequence[str]) -> Iterator[Block]:
-        """These columns of all rows. Memory does not grow with the table."""
+        """Yield these columns of all rows in blocks, so that memory does not grow with the table."""
         self.require([*texts, *numbers])
         escaped = isinstance(self, _Csv)
         with _parsing(self.file):

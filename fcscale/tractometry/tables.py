@@ -26,7 +26,7 @@ _CELLS_AT_A_TIME = 1 << 17
 
 
 def encoded_cells(*cells: str) -> bytes:
-    """As `write_csv` would write them, without the end of the line."""
+    """Encode cells as `write_csv` does, without the end of the line."""
     text = io.StringIO()
     csv.writer(text).writerow(map(cell, cells))
     return text.getvalue().removesuffix("\r\n").encode("utf-8", "backslashreplace")
@@ -47,7 +47,7 @@ class Layout:
         self.node_cells = [b",%d" % node for node in range(nodes)]
 
     def bundle_values(self, measures: BundleMeasures | None) -> np.ndarray:
-        """(2 + maps, bundles): the lengths, the volumes and each map's means."""
+        """The lengths, the volumes and each map's means, as (2 + maps, bundles)."""
         values = np.full((2 + len(self.maps), len(self.names)), np.nan, np.float32)
         if measures:
             values[0], values[1] = measures.lengths, measures.volumes
@@ -62,7 +62,7 @@ class Layout:
         return (self.order[begin : begin + step] for begin in range(0, len(self.order), step))
 
     def node_values(self, measures: BundleMeasures | None, bundles: np.ndarray) -> np.ndarray:
-        """(maps, bundles, nodes)."""
+        """Some bundles' profiles, as (maps, bundles, nodes)."""
         values = np.full((len(self.maps), len(bundles), self.nodes), np.nan, np.float32)
         for column, name in enumerate(self.maps):
             if measures and name in measures.maps:
@@ -71,7 +71,7 @@ class Layout:
 
 
 class CsvTables:
-    """`bundles.csv` and `nodes.csv`. They take their places when the stack ends without an error."""
+    """The writer of `bundles.csv` and `nodes.csv`, which appear when the stack ends without error."""
 
     def __init__(self, stack: ExitStack, folder: Location, layout: Layout) -> None:
         self._layout = layout

@@ -61,11 +61,11 @@ def stats_text(result: Result) -> str:
     who += f" from {result['families']:,} families" if result["families"] < people else ""
     nodes = result["nodes_tested"]
     tested = _counted(nodes, "node") if nodes else _counted(result["bundles_tested"], "bundle")
-    found = _counted(len(findings), "finding") if findings else "Nothing found"
+    verdict = _counted(len(findings), "finding") if findings else "Nothing found"
     lines = [
         f"{result['model']}: testing {result['test']} in {who}. The effect is {result['effect']}.",
         *([_findings_table(result)] if findings else []),
-        f"{found} among {tested}, at a corrected p under 0.05 ({result['correction']}, "
+        f"{verdict} among {tested}, at a corrected p under 0.05 ({result['correction']}, "
         f"{result['permutations']:,} permutations; the {result['decided_by']} decided).",
     ]
     if untested := result["untested"]:

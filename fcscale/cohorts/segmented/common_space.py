@@ -63,11 +63,11 @@ def _matrix(linear: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.nd
 
 
 def _least_squares(
-    own: np.ndarray, target: np.ndarray, weights: np.ndarray, shear: bool
+    moving: np.ndarray, target: np.ndarray, weights: np.ndarray, shear: bool
 ) -> np.ndarray:
     """A similarity, or with `shear` an affine, between centroids that run the same way."""
-    shares = np.repeat(weights / weights.sum() / own.shape[1], own.shape[1])[:, None]
-    x, y = own.reshape(-1, 3), target.reshape(-1, 3)
+    shares = np.repeat(weights / weights.sum() / moving.shape[1], moving.shape[1])[:, None]
+    x, y = moving.reshape(-1, 3), target.reshape(-1, 3)
     centres = (shares * x).sum(axis=0), (shares * y).sum(axis=0)
     x, y = x - centres[0], y - centres[1]
     xx, yx = (shares * x).T @ x, (shares * y).T @ x
@@ -84,33 +84,35 @@ def _least_squares(
 
 
 def _paired(
-    own: np.ndarray, target: np.ndarray, affine: np.ndarray
+    moving: np.ndarray, target: np.ndarray, affine: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The centroids in the direction of their partners, and their distances from those."""
-    own = reversed_where(own, runs_against(_moved(own, affine), target))
-    return own, np.sqrt(np.square(_moved(own, affine) - target).sum(axis=2).mean(axis=1))
+    moving = reversed_where(moving, runs_against(_moved(moving, affine), target))
+    return moving, np.sqrt(np.square(_moved(moving, affine) - target).sum(axis=2).mean(axis=1))
 
 
-def _refined(own: np.ndarray, target: np.ndarray, affine: np.ndarray, shear: bool = False) -> _Fit:
+def _refined(
+    moving: np.ndarray, target: np.ndarray, affine: np.ndarray, shear: bool = False
+) -> _Fit:
     for _ in range(_FIT_ROUNDS):
-        oriented, distances = _paired(own, target, affine)
+        oriented, distances = _paired(moving, target, affine)
         # A bundle that was cut short or misnamed must count for little.
         weights = 1 / (1 + np.square(distances / (2 * np.median(distances) + 1e-6)))
         affine = _least_squares(oriented, target, weights, shear)
-    return _Fit(float(np.median(_paired(own, target, affine)[1])), affine)
+    return _Fit(float(np.median(_paired(moving, target, affine)[1])), affine)
 
 
-def _shift(own: np.ndarray, target: np.ndarray) -> np.ndarray:
-    return _matrix(np.eye(3), own.mean(axis=(0, 1)), target.mean(axis=(0, 1)))
+def _shift(moving: np.ndarray, target: np.ndarray) -> np.ndarray:
+    return _matrix(np.eye(3), moving.mean(axis=(0, 1)), target.mean(axis=(0, 1)))
 
 
-def _similarity(own: np.ndarray, target: np.ndarray) -> _Fit:
-    upright = _refined(own, target, _shift(own, target))
-    if len(own) < _FEWEST_BUNDLES:
+def _similarity(moving: np.ndarray, target: np.ndarray) -> _Fit:
+    upright = _refined(moving, target, _shift(moving, target))
+    if len(moving) < _FEWEST_BUNDLES:
         return upright
     # The mean of a centroid and its reverse has no direction, so it pairs at any rotation.
-    folded = (own + own[:, ::-1]) / 2, (target + target[:, ::-1]) / 2
-    turned = _refined(own, target, _least_squares(*folded, np.ones(len(own)), False))
+    folded = (moving + moving[:, ::-1]) / 2, (target + target[:, ::-1]) / 2
+    turned = _refined(moving, target, _least_squares(*folded, np.ones(len(moving)), False))
     return turned if turned.distance < _CLEARLY_BETTER * upright.distance else upright
 
 
@@ -131,32 +133,32 @@ def registered(centroids: np.ndarray, template: np.ndarray) -> Registered:
         return Registered(
             np.eye(4), backwards, Placement(None, "it shares no bundle with the others.")
         )
-    own, target = centroids[shared].astype(np.float64), template[shared]
-    radius, fit = moments(template[_present(template)])[1], _similarity(own, target)
-    may_be_mirrored = len(own) >= _FEWEST_BUNDLES and fit.distance > _WELL * radius
+    moving, target = centroids[shared].astype(np.float64), template[shared]
+    radius, fit = moments(template[_present(template)])[1], _similarity(moving, target)
+    may_be_mirrored = len(moving) >= _FEWEST_BUNDLES and fit.distance > _WELL * radius
     problem: str | None
     if (
         may_be_mirrored
-        and _similarity(own * _MIRROR, target).distance < _CLEARLY_BETTER * fit.distance
+        and _similarity(moving * _MIRROR, target).distance < _CLEARLY_BETTER * fit.distance
     ):
         # The best rotation would exchange front and back, or top and bottom, to match the sides.
-        affine = _shift(own, target)
-        fit = _Fit(float(np.median(_paired(own, target, affine)[1])), affine)
+        affine = _shift(moving, target)
+        fit = _Fit(float(np.median(_paired(moving, target, affine)[1])), affine)
         problem = (
             "it is a mirror image of the other subjects, so left and right may be swapped. Check its "
             "axes and its bundles' names."
         )
     else:
-        fit = _refined(own, target, fit.affine, shear=True)
-        problem = _problem(fit, radius, len(own))
-    backwards[shared] = runs_against(_moved(own, fit.affine), target)
+        fit = _refined(moving, target, fit.affine, shear=True)
+        problem = _problem(fit, radius, len(moving))
+    backwards[shared] = runs_against(_moved(moving, fit.affine), target)
     return Registered(
         fit.affine.round(_DECIMALS) + 0.0, backwards, Placement(fit.distance, problem)
     )
 
 
 def _median(subjects: np.ndarray) -> np.ndarray:
-    """Of (subjects, bundles, 21, 3), with each bundle's centroids running one way."""
+    """The median centroid of each bundle, from aligned centroids of (subjects, bundles, 21, 3)."""
     who, bundles = np.nonzero(np.isfinite(subjects).all(axis=(2, 3)))
     lines = subjects[who, bundles]
     subjects[who, bundles] = reversed_where(lines, run_backwards(lines.astype(np.float32), bundles))
@@ -177,11 +179,11 @@ def _to_mean_space(affines: list[np.ndarray], centre: np.ndarray) -> np.ndarray:
 
 def template_of(subjects: Sequence[np.ndarray]) -> np.ndarray:
     """The median centroids of subjects that each have some, in the mean of their spaces."""
-    template = max(subjects, key=lambda own: _present(own).sum()).astype(np.float64)
+    template = max(subjects, key=lambda centroids: _present(centroids).sum()).astype(np.float64)
     for _ in range(_TEMPLATE_ROUNDS):
         known = _present(template)
-        members = [own for own in subjects if (_present(own) & known).any()]
-        affines = [registered(own, template).affine for own in members]
+        members = [centroids for centroids in subjects if (_present(centroids) & known).any()]
+        affines = [registered(centroids, template).affine for centroids in members]
         template = _median(np.array([_moved(*pair) for pair in zip(members, affines, strict=True)]))
         template = _moved(template, _to_mean_space(affines, moments(template[known])[0]))
     return template

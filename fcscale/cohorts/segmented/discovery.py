@@ -27,21 +27,23 @@ _FEWEST_SHARED = 4  # names without a side: fewer may be ways of tracking, such 
 Files = list[BundleFile]
 
 
-def _parsed(top: Location, found: Iterable[Entry]) -> Files:
+def _parsed(top: Location, listing: Iterable[Entry]) -> Files:
     """A subject's own folder may be the input, so the search for its name starts above that."""
     while is_generic(top.name) and top.parent.name and top.parent != top:
         top = top.parent
     above = [top.parent.name] if top.name.startswith("ses-") else []
     by_folder = defaultdict(list)
-    for entry in found:
+    for entry in listing:
         by_folder[entry.below].append(entry.place)
     # Among folders that are subjects', one that is called as a tool is a subject's too.
     highest = {below[0] for below in by_folder if below}
     are_subjects = 2 * sum(map(is_generic, highest)) < len(highest)
     parsed = []
     for below, files in by_folder.items():
-        own = [f for at, f in enumerate(below) if not is_generic(f) or (are_subjects and at == 0)]
-        folders = [*above, top.name, *own]
+        telling = [
+            f for depth, f in enumerate(below) if not is_generic(f) or (are_subjects and depth == 0)
+        ]
+        folders = [*above, top.name, *telling]
         repeated = repeated_folders(folders, files)
         parsed += [bundle_file(file, folders, repeated) for file in files]
     return parsed
@@ -67,7 +69,7 @@ def _bids_name(file: BundleFile) -> str:
 
 
 def _folder_names(paths: list[tuple[str, ...]]) -> list[str]:
-    """By the highest folder that tells them all apart; or else by all that differ."""
+    """Name paths by the highest folder that tells them all apart, or else by all that differ."""
     if len(set(paths)) == 1:
         return ["".join(paths[0][1:2] or paths[0])] * len(paths)
     shared, distinct = set.intersection(*map(set, paths)), len(set(paths))
@@ -79,27 +81,27 @@ def _folder_names(paths: list[tuple[str, ...]]) -> list[str]:
 
 
 def _names(scans: list[BundleFile]) -> list[str]:
-    """From a file of each. Scans that get one name are versions or parts of one subject."""
+    """Name each scan from one of its files. Scans of one name are versions or parts of one subject."""
     names = [_bids_name(file) for file in scans]
     repeats = defaultdict(set)
     for name, file in zip(names, scans, strict=True):
         repeats[name].add(tuple(_REPEATS.findall(file.owner)))
-    for at, (name, file) in enumerate(zip(names, scans, strict=True)):
+    for number, (name, file) in enumerate(zip(names, scans, strict=True)):
         if name and len(repeats[name]) > 1:
             common = set.intersection(*map(set, repeats[name]))
-            names[at] = "_".join(
+            names[number] = "_".join(
                 [name, *(e for e in _REPEATS.findall(file.owner) if e not in common)]
             )
     # DSI Studio names files after the scan's, which may be data.fz in every subject's folder.
     owners = Counter(file.owner for file in scans)
-    plain = [at for at, name in enumerate(names) if not name]
-    paths = [(*scans[at].folders, scans[at].owner) for at in plain]
-    if all(scans[at].owner and owners[scans[at].owner] == 1 for at in plain):
-        chosen = [scans[at].owner for at in plain]
+    plain = [number for number, name in enumerate(names) if not name]
+    paths = [(*scans[number].folders, scans[number].owner) for number in plain]
+    if all(scans[number].owner and owners[scans[number].owner] == 1 for number in plain):
+        chosen = [scans[number].owner for number in plain]
     else:
         chosen = _folder_names([tuple(filter(None, path)) for path in paths])
-    for at, name in zip(plain, chosen, strict=True):
-        names[at] = name
+    for number, name in zip(plain, chosen, strict=True):
+        names[number] = name
     return names
 
 
@@ -133,7 +135,7 @@ def _of_files(subject: Subject, files: Files) -> Subject:
 
 
 def _best(files: Files) -> Files:
-    """Of one subject's versions. Files that no tool named give way to those that one did."""
+    """Choose among a subject's versions. Files that no tool named give way to those that one did."""
     files = [file for file in files if file.is_known] or files
     lowest = min((file.rank for file in files), default=0)
     return [file for file in files if file.rank == lowest]
@@ -175,7 +177,9 @@ def _grouped(files: Files) -> dict[Location, list[str]]:
     for file in files:
         by_folder[file.place.parent].append(file)
     return {
-        at: names for own in by_folder.values() for at, names in _grouped_in_folder(own).items()
+        place: names
+        for siblings in by_folder.values()
+        for place, names in _grouped_in_folder(siblings).items()
     }
 
 
@@ -198,15 +202,20 @@ def find_segmented(
 
     `listings` has each input folder's tractograms. `default` has what all the subjects share.
     """
-    files = [file for top, found in listings.items() for file in _parsed(top, found)]
+    files = [file for top, listing in listings.items() for file in _parsed(top, listing)]
     grouped = _grouped(files)
     scans = _by_scan(_without_whole_brains([file for file in files if file.place not in grouped]))
     by_name: dict[str, Files] = defaultdict(list)
     for name, scan in zip(_names([scan[0] for scan in scans]), scans, strict=True):
         by_name[name] += scan
-    chosen = {name: _best(own) for name, own in by_name.items()}
-    covered = {file.folders for own in chosen.values() for file in own if not _bids_name(file)}
-    below = {entry.place: entry.below for found in listings.values() for entry in found}
+    chosen = {name: _best(bundle_files) for name, bundle_files in by_name.items()}
+    covered = {
+        file.folders
+        for bundle_files in chosen.values()
+        for file in bundle_files
+        if not _bids_name(file)
+    }
+    below = {entry.place: entry.below for listing in listings.values() for entry in listing}
     wholes = {
         named: grouped[file.place]
         for file in files
@@ -214,7 +223,9 @@ def find_segmented(
         and (named := default_name(file.place, below[file.place])).name not in chosen
         and not (below[file.place] and file.folders in covered)
     }
-    taken = {file.place for own in chosen.values() for file in own} | {one.file for one in wholes}
+    taken = {file.place for bundle_files in chosen.values() for file in bundle_files} | {
+        one.file for one in wholes
+    }
     where = some([str(top) for top in listings], 3)
     if not taken:
         raise InputError(
@@ -222,7 +233,10 @@ def find_segmented(
             "TRX with groups. For whole brains, leave it out."
         )
     _warn_of_others(where, [file.place for file in files], taken)
-    return [_of_files(replace(default, name=name), own) for name, own in chosen.items()], wholes
+    return [
+        _of_files(replace(default, name=name), bundle_files)
+        for name, bundle_files in chosen.items()
+    ], wholes
 
 
 def _with_bundles(subject: Subject, skipped: list[Location]) -> Subject:
@@ -234,14 +248,14 @@ def _with_bundles(subject: Subject, skipped: list[Location]) -> Subject:
         named = [file._replace(bundle=file.bundle or stem(file.place.name) or "") for file in files]
         return _of_files(subject, named)
     if stem(first.name) is None and first.answers() and not (first / "header.json").exists():
-        found = [entry for entry in entries(first) if entry.is_tractogram]
-        if files := [file for file in _parsed(first, found) if file.bundle]:
+        listing = [entry for entry in entries(first) if entry.is_tractogram]
+        if files := [file for file in _parsed(first, listing) if file.bundle]:
             grouped = _grouped(files)
             if plain := _best([file for file in files if file.place not in grouped]):
-                skipped += {entry.place for entry in found} - {file.place for file in plain}
+                skipped += {entry.place for entry in listing} - {file.place for file in plain}
                 return _of_files(subject, plain)
-        if len(found) == 1:
-            first, subject = found[0].place, replace(subject, parts=(found[0].place,))
+        if len(listing) == 1:
+            first, subject = listing[0].place, replace(subject, parts=(listing[0].place,))
     names, file = group_names(first), bundle_file(first, [subject.name], repeated)
     if names == [] and file.bundle and stem(first.name) not in (None, subject.name):
         return _of_files(subject, [file])
@@ -259,9 +273,9 @@ def with_bundles(subjects: list[Subject]) -> list[Subject]:
     return subjects
 
 
-def looks_segmented(top: Location, found: list[Entry]) -> bool:
+def looks_segmented(top: Location, listing: list[Entry]) -> bool:
     """Whether these files, which were about to be taken as whole brains, seem to be bundles."""
-    scans = [scan for scan in _by_scan([f for f in _parsed(top, found) if f.bundle]) if scan[1:]]
+    scans = [scan for scan in _by_scan([f for f in _parsed(top, listing) if f.bundle]) if scan[1:]]
     if any(file.is_known for scan in scans for file in scan):
         return True
     uses = Counter(file.bundle for scan in scans for file in scan)
@@ -269,4 +283,4 @@ def looks_segmented(top: Location, found: list[Entry]) -> bool:
     words = (word for name in shared for word in re.split("[-_]", name))
     if len(shared) >= _FEWEST_SHARED or any(map(is_side, words)):
         return True
-    return bool(found) and not top.is_url and len(group_names(found[0].place) or ()) > 1
+    return bool(listing) and not top.is_url and len(group_names(listing[0].place) or ()) > 1

@@ -57,7 +57,7 @@ def _rank(folder: str) -> int:
 
 
 def _by_dsi_studio(file: Location, text: str) -> tuple[str, str] | None:
-    """`<tract>/<scan>.<tract>.tt.gz`, or `<scan>.fib.gz.<tract>.tt.gz`."""
+    """Parse DSI Studio's `<tract>/<scan>.<tract>.tt.gz`, or `<scan>.fib.gz.<tract>.tt.gz`."""
     owner, bundle = text.partition(".")[0], text.rpartition(".")[2]
     is_its_own = file.name.endswith(".tt.gz") or _DSI_SOURCE.search(text)
     is_named = "." in text and bundle[:1].isalpha() and bundle not in ("gz", "fz", "fib")
@@ -66,24 +66,24 @@ def _by_dsi_studio(file: Location, text: str) -> tuple[str, str] | None:
 
 def _by_entities(text: str) -> tuple[str, str] | None:
     """QSIRecon's `bundle-`, and BIDS' `tract-` with `hemi-`."""
-    if not (found := _ENTITY.search(text)):
+    if not (entity := _ENTITY.search(text)):
         return None
-    bundle = "_".join([found[1], *_HEMISPHERE.findall(text)])
+    bundle = "_".join([entity[1], *_HEMISPHERE.findall(text)])
     return _HEMISPHERE.sub("", _ENTITY.sub("", text)), bundle
 
 
 def _by_pyafq(text: str) -> tuple[str, str] | None:
-    found = _OLD_PYAFQ.fullmatch(text) or _DESCRIBED.fullmatch(text)
-    return (found[1], found[2]) if found else None
+    parts = _OLD_PYAFQ.fullmatch(text) or _DESCRIBED.fullmatch(text)
+    return (parts[1], parts[2]) if parts else None
 
 
 def _affix(folder: str) -> str:
-    own = re.escape(folder)
-    return rf"^{own}[-_.]+(?=[^\W\d])(?![LR]$|left$|right$)|(?<=.)[-_.]+{own}$"
+    escaped = re.escape(folder)
+    return rf"^{escaped}[-_.]+(?=[^\W\d])(?![LR]$|left$|right$)|(?<=.)[-_.]+{escaped}$"
 
 
 def repeated_folders(folders: Sequence[str], files: Sequence[Location]) -> list[str]:
-    """Those whose name begins or ends that of every file in one folder, as in P1/P1_AF_L.tck."""
+    """The folders whose name begins or ends that of every file in one, as in P1/P1_AF_L.tck."""
     stems = [stem(file.name) or file.name for file in files]
     if not stems[1:]:  # 2/CC_2.tck alone proves nothing
         folders = [f for f in folders if not f.isdecimal() or stems[0].startswith(f)]
@@ -102,7 +102,7 @@ def _plainly(text: str, repeated: Sequence[str]) -> tuple[str, str]:
 
 
 def bundle_file(file: Location, folders: Sequence[str], repeated: Sequence[str]) -> BundleFile:
-    """`folders` may say whose it is, from the input down; `repeated` are the `repeated_folders`."""
+    """Parse a bundle's file. `folders`, from the input down, and the `repeated` ones may say whose it is."""
     whole, rank = stem(file.name) or file.name, _rank(file.parent.name)
     text, is_known = _SUFFIX.sub("", whole), bool(_OF_BUNDLES.fullmatch(file.parent.name))
     own_folders = list(folders)

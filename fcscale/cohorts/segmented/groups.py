@@ -24,11 +24,11 @@ def groups_of(reader: Reader) -> tuple[int, dict[str, np.ndarray]]:
     parts = defaultdict(list)
     for name, rows in reader.groups(int(count)):
         parts[name].append(rows)
-    return int(count), {name: np.unique(np.concatenate(own)) for name, own in parts.items()}
+    return int(count), {name: np.unique(np.concatenate(pieces)) for name, pieces in parts.items()}
 
 
 def group_names(file: Location) -> list[str] | None:
-    """None if it cannot be read, which is one subject's failure and is reported in its turn."""
+    """The names of a file's groups, or None if it cannot be read, which fails its subject later."""
     try:
         return list(groups_of(open_tractogram(file))[1]) if may_have_groups(file) else []
     except (FcscaleError, OSError):

@@ -25,10 +25,10 @@ _MEMBERS = "harmonised_with"  # the attribute: a digest of the cohort that the s
 
 
 def _bundles(store: Contents, names: list[str]) -> Clusters:
-    """With a row for each of `names`."""
-    sizes, own = store.sizes(), store.attrs["names"]
+    """A store's centroids and sizes, with a row for each of `names`."""
+    sizes, stored_names = store.sizes(), store.attrs["names"]
     rows = np.flatnonzero(sizes).tolist()
-    if any(names[row : row + 1] != [own[row]] for row in rows):
+    if any(names[row : row + 1] != [stored_names[row]] for row in rows):
         raise FcscaleError(f"{store.place}: numbers its bundles otherwise.")
     bundles = Clusters(
         np.full((len(names), POINTS, 3), np.nan, np.float32), np.zeros(len(names), int)
@@ -38,7 +38,7 @@ def _bundles(store: Contents, names: list[str]) -> Clusters:
 
 
 def _template(stores: list[Contents], names: list[str]) -> np.ndarray:
-    """From evenly spread subjects, and any other that has a bundle which those lack."""
+    """Build the template from evenly spread subjects, and any other with a bundle that those lack."""
     step, sample = -(-len(stores) // TEMPLATE_SUBJECTS), []
     seen = np.zeros(len(names), bool)
     for number, store in enumerate(stores):
@@ -71,7 +71,7 @@ def _update(store: Contents, names: list[str], template: np.ndarray, members: st
 
 
 def harmonise(places: Mapping[str, Location], names: list[str]) -> None:
-    """`places` are the finished stores, by subject."""
+    """Give the finished stores, by subject, the same bundles, one space and one direction."""
     stores, problems = {}, defaultdict(list)
     for subject, place in places.items():
         with suppress(FcscaleError, OSError):  # `measure` reports a damaged store

@@ -33,7 +33,7 @@ _PARAMETERS = {"segmented": True, "atlas": None, "threshold": None, "align": Tru
 
 
 def _layers(reader: Reader, numbers: Mapping[str, int]) -> np.ndarray:
-    """(layers, streamlines) labels. A streamline's first group is in the first, and so on."""
+    """Labels as (layers, streamlines): a streamline's first group is in the first layer, and so on."""
     count, groups = groups_of(reader)
     if not groups:
         raise InputError(
@@ -62,12 +62,12 @@ def _flat_chords(lines: np.ndarray) -> np.ndarray:
 
 
 def _main_axes(rows: layout.Rows, labels: Array, count: int) -> np.ndarray:
-    """Of each bundle's chords. Tools write a bundle's streamlines in either direction."""
+    """The main axis of each bundle's chords. Tools write a bundle's streamlines in either direction."""
     scatters = np.zeros((count, 3 * MIDDLE, 3 * MIDDLE))
     for chunk in rows.chunks:
-        own, flat = labels.read_chunk(chunk), _flat_chords(rows.streamlines.read_chunk(chunk))
-        for label in np.unique(own[own >= 0]):
-            members = flat[own == label]
+        bundles, flat = labels.read_chunk(chunk), _flat_chords(rows.streamlines.read_chunk(chunk))
+        for label in np.unique(bundles[bundles >= 0]):
+            members = flat[bundles == label]
             scatters[label] += members.T @ members
     return np.linalg.eigh(scatters)[1][..., -1]
 
@@ -75,10 +75,10 @@ def _main_axes(rows: layout.Rows, labels: Array, count: int) -> np.ndarray:
 def _centroids(rows: layout.Rows, labels: Array, count: int) -> Clusters:
     axes, sums = _main_axes(rows, labels, count), no_tallies(count)
     for chunk in rows.chunks:
-        own, lines = labels.read_chunk(chunk), rows.streamlines.read_chunk(chunk)
-        backwards = np.einsum("ij,ij->i", _flat_chords(lines), axes[own]) < 0
+        bundles, lines = labels.read_chunk(chunk), rows.streamlines.read_chunk(chunk)
+        backwards = np.einsum("ij,ij->i", _flat_chords(lines), axes[bundles]) < 0
         add_members(
-            lines, np.where(own >= 0, match_of(own, backwards), NONE).astype(np.int32), sums
+            lines, np.where(bundles >= 0, match_of(bundles, backwards), NONE).astype(np.int32), sums
         )
     return clusters_of(sums)
 
@@ -107,8 +107,8 @@ class Importing(SubjectJob):
         return self.names
 
     def _numbers(self) -> dict[str, int]:
-        own = set(self.bundles.names)
-        return {name: number for number, name in enumerate(self.names) if name in own}
+        present = set(self.bundles.names)
+        return {name: number for number, name in enumerate(self.names) if name in present}
 
     def recipe(self, source: Source) -> str:
         return digest([source.identity(), self.bundles.of_parts, self._numbers()])
@@ -166,14 +166,20 @@ class Importing(SubjectJob):
             draft.commit(attributes | engine.describe())
 
     def finish(self, stores: Mapping[str, Location]) -> None:
-        own = {name: store for name, store in stores.items() if self.made(attributes_of(store))}
-        harmonise(own, self.names)
+        imported = {
+            name: store for name, store in stores.items() if self.made(attributes_of(store))
+        }
+        harmonise(imported, self.names)
 
 
 def _earlier_names(folder: Location) -> list[str]:
     rows = manifest.read_manifest(folder) if manifest.is_cohort(folder) else []
     stores = (attributes_of(folder / row["store"]) for row in rows)
-    lists = (own.get("names", []) for own in stores if own.get("parameters") == _PARAMETERS)
+    lists = (
+        attributes.get("names", [])
+        for attributes in stores
+        if attributes.get("parameters") == _PARAMETERS
+    )
     return max(lists, key=len, default=[])
 
 
@@ -185,12 +191,12 @@ def segmented_batch(
     force: bool = False,
     space: str | None = None,
 ) -> CohortBatch:
-    """For subjects that were found with `segmented`. New bundles are numbered after the folder's."""
-    found = {name for subject in subjects if subject.bundles for name in subject.bundles.names}
+    """The batch that imports segmented subjects. New bundles are numbered after the folder's."""
+    present = {name for subject in subjects if subject.bundles for name in subject.bundles.names}
     earlier = _earlier_names(folder)
-    if not add and (force or not found.issuperset(earlier)):
+    if not add and (force or not present.issuperset(earlier)):
         earlier = []
-    names = earlier + sorted(found.difference(earlier))
+    names = earlier + sorted(present.difference(earlier))
     limits.whole("The number of bundles", len(names), 0, limits.POPULATION_BUNDLES)
-    log.info(f"{len(subjects):,} subjects have {len(found):,} bundles: {some(sorted(found))}.")
+    log.info(f"{len(subjects):,} subjects have {len(present):,} bundles: {some(sorted(present))}.")
     return CohortBatch(folder, Importing(names, chunk_size), force, space, is_study=True)

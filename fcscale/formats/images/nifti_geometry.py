@@ -30,7 +30,7 @@ def sform(header: Any) -> np.ndarray | None:
 
 
 def qform(header: Any) -> np.ndarray | None:
-    """None if it is not set, or its quaternion is invalid."""
+    """A header's qform, or None if it is not set or its quaternion is invalid."""
     header = header.copy()
     sizes = np.abs(header["pixdim"])
     sizes[0] = -1 if header["pixdim"][0] < 0 else 1  # the standard takes 0 for 1

@@ -28,7 +28,7 @@ def _header(grid: Grid, description: str) -> bytes:
 
 
 def write_volume(file: Location, grid: Grid, values: np.ndarray, description: str) -> None:
-    """`values` is flat, with the first axis fastest. It is written as float32."""
+    """Write an image of float32 from flat `values`, with the first axis fastest."""
     packer = zlib.compressobj(1, wbits=_GZIP, strategy=zlib.Z_RLE)  # a map is mostly zeros
     with file.writing() as stream:
         stream.write(packer.compress(_header(grid, description)))

@@ -10,7 +10,7 @@ from fcscale.progress import log
 
 
 def read_grid(file: Location) -> Grid:
-    """From the header of a NIfTI or MGH image, or of a tractogram that has a grid."""
+    """Read the grid of a NIfTI or MGH image, or of a tractogram that has one."""
     grid = open_tractogram(file).grid if stem(file.name) is not None else _image_grid(file)
     if grid is None:
         raise InputError(

@@ -90,14 +90,14 @@ def _column_indices(
     file: Location, header: list[str], columns: Mapping[str, Sequence[str]]
 ) -> dict[str, int]:
     keys = [plain_heading(cell) for cell in header]
-    found = {
+    matches = {
         column: next((name for name in names if name in keys), "")
         for column, names in columns.items()
     }
-    for column, name in found.items():
+    for column, name in matches.items():
         if name and keys.count(name) > 1:
             raise InputError(f"{file}: has the column `{column}` twice. Remove one.")
-    return {column: keys.index(name) for column, name in found.items() if name}
+    return {column: keys.index(name) for column, name in matches.items() if name}
 
 
 def _other_indices(header: list[str], taken: Iterable[int]) -> dict[str, int]:

@@ -30,6 +30,6 @@ def write_numbers(file: Location, dtype: str, count: int, blocks: Iterable[np.nd
 
 
 def write_labels(file: Location, count: int, blocks: Iterable[np.ndarray]) -> None:
-    """In .npy, noise is -1 and clusters count from 0. In .txt, noise is 0 and they count from 1."""
+    """Write labels: in .npy from 0 with noise as -1, and in .txt from 1 with noise as 0."""
     first = 0 if _is_numpy(file) else 1
     write_numbers(file, "<i4", count, (block + first for block in blocks))

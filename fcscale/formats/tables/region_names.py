@@ -52,7 +52,7 @@ def _label(text: str) -> int | None:
 
 
 def _lines(file: Location) -> list[tuple[int, str]]:
-    """Those that are neither blank nor comments, with their numbers."""
+    """The lines that are neither blank nor comments, with their numbers."""
     text = decode(file, file.read_small())
     if "\0" in text:
         raise InputError(f"{file}: is not text. Give a lookup table of labels and names.")
@@ -80,13 +80,15 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _under_header(file: Location, lines: list[tuple[int, str]]) -> list[_Entry] | None:
     """The entries of a table whose columns have headings; None for another."""
-    for at, (_, line) in enumerate(lines[:_TITLE_ROWS]):
+    for position, (_, line) in enumerate(lines[:_TITLE_ROWS]):
         for delimiter in "\t,;| ":
             headings = [re.sub(r"[\W_]+", "", cell.casefold()) for cell in _split(line, delimiter)]
             labels = [one for one in _LABEL_HEADINGS if one in headings][:1]
             names = [one for one in _NAME_HEADINGS if one in headings and one not in labels]
             if labels and names and not _NUMBER.fullmatch(headings[0]):
-                rows = [_Row(n, _split(text, delimiter)) for n, text in lines[at:] if text != line]
+                rows = [
+                    _Row(n, _split(text, delimiter)) for n, text in lines[position:] if text != line
+                ]
                 return [_by_heading(file, row, headings, labels[0], names) for row in rows]
     return None
 
@@ -114,7 +116,11 @@ def _bare_rows(file: Location, lines: list[tuple[int, str]]) -> list[_Row]:
     rows = [row for row in rows if row.cells]
     for column in (0, -1):
         if rows and _NUMBER.fullmatch(rows[-1].cells[column]):
-            starts = (at for at, row in enumerate(rows) if _NUMBER.fullmatch(row.cells[column]))
+            starts = (
+                position
+                for position, row in enumerate(rows)
+                if _NUMBER.fullmatch(row.cells[column])
+            )
             if first := next(starts, 0):
                 log.warning(f"{file}: line {rows[first - 1].line} has no label, and is left out.")
             return rows[first:]
@@ -123,7 +129,7 @@ def _bare_rows(file: Location, lines: list[tuple[int, str]]) -> list[_Row]:
 
 def _delimits(mark: str, line: str) -> bool:
     cells = [cell for cell in _split(line, mark) if cell]
-    return len(cells) > 1 and any(_NUMBER.fullmatch(cells[at]) for at in (0, -1))
+    return len(cells) > 1 and any(_NUMBER.fullmatch(cells[end]) for end in (0, -1))
 
 
 def _are_numbers(cells: list[str]) -> bool:
@@ -170,7 +176,7 @@ def _name(words: list[str]) -> str:
 
 
 def _by_label(file: Location, entries: list[_Entry]) -> dict[int, list[_Entry]]:
-    found: dict[int, list[_Entry]] = {}
+    by_label: dict[int, list[_Entry]] = {}
     for entry in entries:
         if (label := _label(entry.label)) is None:
             raise InputError(
@@ -180,8 +186,8 @@ def _by_label(file: Location, entries: list[_Entry]) -> dict[int, list[_Entry]]:
         words = entry.name.split()
         if label and len(words) != 1 and _are_numbers(words):  # nothing, or only a colour
             raise InputError(f"{file}: line {entry.line} has no name for its label. Add one.")
-        found.setdefault(label, []).append(entry)
-    return found
+        by_label.setdefault(label, []).append(entry)
+    return by_label
 
 
 def _one_name(file: Location, label: int, entries: list[_Entry]) -> str:
@@ -208,17 +214,17 @@ def read_region_names(file: Location) -> dict[int, str]:
     entries = _under_header(file, lines)
     if entries is None:
         entries = list(_by_position(rows)) if lines and (rows := _bare_rows(file, lines)) else []
-    found = dict(sorted(_by_label(file, entries).items()))
-    for entry in found.pop(0, [])[:1]:
+    by_label = dict(sorted(_by_label(file, entries).items()))
+    for entry in by_label.pop(0, [])[:1]:
         if not _BACKGROUND.fullmatch(entry.name):
             log.warning(
                 f"{file}: label 0 is the background, so {entry.name[:40]!r} is no region. If the "
                 "table counts from 0 and the image from 1, every name is wrong: add 1 to each label."
             )
-    if not found:
+    if not by_label:
         raise InputError(f"{file}: names no region. Give a label and a name on each line.")
-    names = {label: _one_name(file, label, same) for label, same in found.items()}
-    names = _distinct(names, {label: same[0].side for label, same in found.items()})
+    names = {label: _one_name(file, label, same) for label, same in by_label.items()}
+    names = _distinct(names, {label: same[0].side for label, same in by_label.items()})
     while len(set(names.values())) < len(names):
         names = _distinct(names, {label: str(label) for label in names})
     return names

@@ -146,21 +146,21 @@ def numbers(file: Location, flat: bool = True) -> Iterator[np.ndarray]:
 
 def per_streamline(file: Location, what: str, count: int, step: int) -> Iterator[np.ndarray]:
     """One number for each of `count` streamlines, `step` at a time, or an error with both counts."""
-    found, held = 0, [np.empty(0)]
+    seen, held = 0, [np.empty(0)]
     given = 0
     for block in numbers(file):
-        found += len(block)
-        if found > count:
+        seen += len(block)
+        if seen > count:
             continue
         held.append(block)
-        if found - given >= step:
+        if seen - given >= step:
             ready = np.concatenate(held)
             whole = len(ready) // step * step
             yield from np.split(ready[:whole], whole // step)
             held, given = [ready[whole:]], given + whole
-    if found != count:
+    if seen != count:
         raise InputError(
-            f"{file}: has {found:,} {what}, but there are {count:,} streamlines. "
+            f"{file}: has {seen:,} {what}, but there are {count:,} streamlines. "
             "Give the file that was made for this tractogram."
         )
     if given < count:
@@ -175,8 +175,8 @@ def read_affine(file: Location) -> np.ndarray:
         if len(values) > 16:
             break
     if len(values) not in (12, 16):
-        found = "over 16" if len(values) > 16 else len(values)
-        raise InputError(f"{file}: has {found} numbers. A transform is 4 rows of 4.")
+        how_many = "over 16" if len(values) > 16 else len(values)
+        raise InputError(f"{file}: has {how_many} numbers. A transform is 4 rows of 4.")
     matrix = np.r_[values, 0, 0, 0, 1][:16].reshape(4, 4)
     if not is_affine(matrix):
         raise InputError(

@@ -35,7 +35,7 @@ class BatchWithData(NamedTuple):
         return BatchWithData(self.batch.take(rows), values)
 
     def packed(self, backwards: np.ndarray | None = None) -> "BatchWithData":
-        """With the streamlines' own points alone, in order; reversed where `backwards` says so."""
+        """A copy with only the streamlines' own points, in order, and reversed where `backwards` says."""
         batch = self.batch
         if backwards is None and not any(column.per_point for column in self.values):
             return BatchWithData(batch.packed(batch.laid_out(0, 0)[0], batch.counts), self.values)
@@ -62,7 +62,7 @@ def point_rows(batch: Batch, backwards: np.ndarray | None = None) -> np.ndarray:
 
 
 def unused_name(name: str, taken: Container[str]) -> str:
-    """`name`, or else the first of `name_2`, `name_3` and so on that is free."""
+    """The first of `name`, `name_2`, `name_3` and so on that is free."""
     number, free = 1, name
     while free in taken:
         number += 1

@@ -33,10 +33,8 @@ class Grid:
     def checked(cls, shape: Any, affine: Any) -> "Grid | None":
         """A grid, or None if the values cannot be one."""
         try:
-            size, matrix = (
-                np.array(shape, np.int64).reshape(3),
-                np.array(affine, float).reshape(4, 4),
-            )
+            size = np.array(shape, np.int64).reshape(3)
+            matrix = np.array(affine, float).reshape(4, 4)
         except (TypeError, ValueError, OverflowError):
             return None
         if not is_affine(matrix) or size.min() < 1 or size.max() > np.iinfo(np.int16).max:
@@ -103,8 +101,8 @@ class Reader(ABC):
 
     @cached_property
     def attached(self) -> Columns:
-        self.find_columns(found := Columns())
-        return found
+        self.find_columns(columns := Columns())
+        return columns
 
     def columns(self) -> list[Column]:
         return self.attached.usable
@@ -125,10 +123,10 @@ class Reader(ABC):
         if f"{self.file}: {text}" not in self.notes:
             self.notes.append(f"{self.file}: {text}")
 
-    def check_count(self, claimed: int | None, found: int) -> None:
-        if claimed is not None and claimed != found:
+    def check_count(self, claimed: int | None, counted: int) -> None:
+        if claimed is not None and claimed != counted:
             self.note(
-                f"the header counts {claimed:,} streamlines but the data hold {found:,}. "
+                f"the header counts {claimed:,} streamlines but the data hold {counted:,}. "
                 "Going by the data."
             )
 

@@ -22,7 +22,7 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, lines: np.ndarray) -> "Batch":
-        """From (n, points, 3)."""
+        """A batch of streamlines that are given as (n, points, 3)."""
         return cls.packed(lines, np.full(len(lines), lines.shape[1]))
 
     def take(self, rows: slice | np.ndarray) -> "Batch":

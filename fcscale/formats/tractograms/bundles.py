@@ -26,7 +26,7 @@ def _header(file: Location) -> dict[str, Any]:
     """The flat values and lists of the header. It is split into tokens, and never run."""
     fields: dict[str, Any] = {}
     depth, key, previous = 0, "", ""
-    tokens = (found[0] for found in _TOKEN.finditer(decode(file, file.read_small())))
+    tokens = (token[0] for token in _TOKEN.finditer(decode(file, file.read_small())))
     for token in islice(
         (token for token in tokens if token[0] != "#"), 2, None
     ):  # past "attributes ="
@@ -97,16 +97,16 @@ class BundlesReader(RecordReader):
 
     def _walks(self) -> bool:
         """Whether the first records make sense at the present width of a coordinate."""
-        size, at, empty = self.data.size(), 0, 0
+        size, offset, empty = self.data.size(), 0, 0
         with self.data.open() as stream:
             for record in range(64):
-                if at == size:
+                if offset == size:
                     return not empty or self.claimed in (None, record)
-                stream.seek(at)
+                stream.seek(offset)
                 count = int.from_bytes(stream.read(4), "little" if self.order == "<" else "big")
                 empty += count == 0
-                at += 4 + 4 * self.per_point * count
-                if count > limits.POINTS_PER_STREAMLINE or at > size:
+                offset += 4 + 4 * self.per_point * count
+                if count > limits.POINTS_PER_STREAMLINE or offset > size:
                     return False
         return True
 

@@ -50,9 +50,9 @@ class Polylines:
             if lps:
                 points[:, :2] *= -1
             counts = np.diff(self.offsets.slice(first, min(after, lines) + 1))
-            own = np.arange(first, first + len(counts))
+            line_numbers = np.arange(first, first + len(counts))
             values = {
-                column: spool.rows(indices if column.per_point else own, column.width)
+                column: spool.rows(indices if column.per_point else line_numbers, column.width)
                 for column, spool in self.values.items()
             }
             yield BatchWithData(Batch.packed(points, counts), values)
@@ -111,7 +111,7 @@ def numbers_in(file: Location, words: list[bytes], dtype: np.dtype) -> np.ndarra
 
 def between(blocks: Iterator[np.ndarray], begin: int, end: int) -> Iterator[np.ndarray]:
     """The values from `begin` to `end` of an array that comes in blocks. All of it is read."""
-    at = 0
+    position = 0
     for block in blocks:
-        yield block[max(begin - at, 0) : max(end - at, 0)]
-        at += len(block)
+        yield block[max(begin - position, 0) : max(end - position, 0)]
+        position += len(block)

@@ -102,24 +102,26 @@ class TckReader(Reader):
 
     def _scan(self, blocks: range) -> list[_Block]:
         rows = BLOCK_BYTES // self.row_bytes
-        found = []
+        scanned = []
         with opened(self.file, False, self.offset + blocks[0] * rows * self.row_bytes) as stream:
             for block in blocks:
                 ends, stop = find_delimiters(
                     self._points(read_bytes(stream, rows * self.row_bytes))
                 )
                 after = block * rows + (ends[-1] + 1 if len(ends) else 0)
-                found.append((len(ends), after, block * rows + stop if stop >= 0 else -1))
-        return found
+                scanned.append((len(ends), after, block * rows + stop if stop >= 0 else -1))
+        return scanned
 
     def index(self, run: Mapper) -> np.ndarray | None:
         if self.gzipped:
             return None
         rows, spare_bytes = divmod(self.file.size() - self.offset, self.row_bytes)
         blocks = range(-(-rows // (BLOCK_BYTES // self.row_bytes)))
-        tasks = [blocks[at : at + _BLOCKS_PER_TASK] for at in blocks[::_BLOCKS_PER_TASK]]
+        tasks = [blocks[begin : begin + _BLOCKS_PER_TASK] for begin in blocks[::_BLOCKS_PER_TASK]]
         bounds, stop = [(0, 0)], -1
-        for count, after, stop in (block for found in run(self._scan, tasks) for block in found):
+        for count, after, stop in (
+            block for scanned in run(self._scan, tasks) for block in scanned
+        ):
             if count:
                 bounds.append((bounds[-1][0] + count, after))
             if stop >= 0:

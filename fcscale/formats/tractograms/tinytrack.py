@@ -42,12 +42,12 @@ class TinyTrackReader(Reader):
     def __init__(self, file: Location, gzipped: bool) -> None:
         super().__init__(file)
         self.gzipped = gzipped
-        found: dict[str, np.ndarray] = {}
+        matrices: dict[str, np.ndarray] = {}
         self.matrices = set()
         for name, dtype, size, stream in self._matrices():
             self.matrices.add(name)
             if name in ("dimension", "voxel_size", "trans_to_mni") and size <= 128:
-                found[name] = whole_values(read_bytes(stream, size), dtype).astype(float)
+                matrices[name] = whole_values(read_bytes(stream, size), dtype).astype(float)
             if len(self.matrices) > limits.PARTS:
                 raise damaged(file, "it has far too many matrices")
         if "track" not in self.matrices:
@@ -55,8 +55,8 @@ class TinyTrackReader(Reader):
                 f"{file}: is a MATLAB file with no tracks, such as DSI Studio's .fib.gz. "
                 "Run tracking on it, and give the .tt.gz."
             )
-        shape, voxel = found.get("dimension", np.ones(3)), found.get("voxel_size", np.ones(0))
-        matrix = found.get("trans_to_mni", np.zeros(0))
+        shape, voxel = matrices.get("dimension", np.ones(3)), matrices.get("voxel_size", np.ones(0))
+        matrix = matrices.get("trans_to_mni", np.zeros(0))
         if matrix.size != 16 or not is_affine(matrix.reshape(4, 4)):
             if voxel.size != 3 or shape.size != 3:
                 raise damaged(file, "it has neither trans_to_mni nor a voxel size")

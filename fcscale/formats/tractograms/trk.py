@@ -52,7 +52,7 @@ def _axis(letter: str) -> int:
 
 
 def _to_ras(grid_affine: np.ndarray, shape: np.ndarray, size: np.ndarray, order: str) -> np.ndarray:
-    """From stored coordinates to RAS mm, as nibabel has it where the order and the matrix differ."""
+    """The affine from stored coordinates to RAS mm, as nibabel's where order and matrix differ."""
     to_voxels = np.diag([*(1 / size), 1.0])
     to_voxels[:3, 3] = -0.5
     matrix_order = _voxel_order(grid_affine)
@@ -207,9 +207,11 @@ class TrkWriter(Writer):
             (True, "scalars", "scalar_names"),
             (False, "properties", "property_names"),
         ):
-            own = [(column, name) for column, name in named if column.per_point == per_point]
-            self.header[total] = sum(column.width for column, _ in own)
-            for place, (column, name) in enumerate(own):
+            of_this_kind = [
+                (column, name) for column, name in named if column.per_point == per_point
+            ]
+            self.header[total] = sum(column.width for column, _ in of_this_kind)
+            for place, (column, name) in enumerate(of_this_kind):
                 self.header[names][place] = (name + _width_mark(column)).encode("latin-1")
 
     def finish(self) -> None:

@@ -78,10 +78,8 @@ class TrxReader(Reader):
             raise damaged(file, f"its header.json cannot be read ({error})") from error
         self.grid = Grid.checked(fields.get("DIMENSIONS"), fields.get("VOXEL_TO_RASMM"))
         self.group_members = named(r"groups/[^/]+\.u?int(8|16|32|64)")
-        positions, offsets = (
-            named(r"positions\.3\.float(16|32|64)"),
-            named(r"offsets(\.1)?\.u?int(32|64)"),
-        )
+        positions = named(r"positions\.3\.float(16|32|64)")
+        offsets = named(r"offsets(\.1)?\.u?int(32|64)")
         self.count, self.vertices = claimed, vertices
         if claimed == vertices == 0:
             return
@@ -89,12 +87,12 @@ class TrxReader(Reader):
             raise damaged(file, "it does not have one array of positions and one of offsets")
         self.positions, self.offsets = positions[0], offsets[0]
         if self.positions.size != 3 * vertices * self.positions.dtype.itemsize:
-            found = self.positions.count // 3
-            raise damaged(file, f"its header counts {vertices:,} points but it holds {found:,}")
+            counted = self.positions.count // 3
+            raise damaged(file, f"its header counts {vertices:,} points but it holds {counted:,}")
         if claimed < 1 or self.offsets.count not in (claimed, claimed + 1):
-            found = self.offsets.count
+            counted = self.offsets.count
             raise damaged(
-                file, f"its header counts {claimed:,} streamlines but it has {found:,} offsets"
+                file, f"its header counts {claimed:,} streamlines but it has {counted:,} offsets"
             )
 
     def _members(self) -> list[_Member]:
@@ -129,10 +127,10 @@ class TrxReader(Reader):
         if self.folder:
             place = self.file / folder
             names = [name for name in place.names() if not (place / name).is_dir()]
-            found = [_Member(f"{folder}/{name}", (place / name).size()) for name in names]
+            members = [_Member(f"{folder}/{name}", (place / name).size()) for name in names]
         else:
-            found = self._folders.get(self.root + folder, [])
-        return [member for member in found if member.base and not member.base.startswith(".")]
+            members = self._folders.get(self.root + folder, [])
+        return [member for member in members if member.base and not member.base.startswith(".")]
 
     @cached_property
     def _folders(self) -> dict[str, list[_Member]]:

@@ -137,7 +137,7 @@ class _CellWalk:
             keyword, rest = self.body.keyword()
 
     def _attribute(self, keyword: str, rest: list[str]) -> tuple[int, str, str]:
-        """Its width, type and role."""
+        """Parse an attribute's header into its width, type and role."""
         if keyword == "SCALARS":
             if self.body.keyword()[0] != "LOOKUP_TABLE":
                 raise damaged(self.file, "its SCALARS name no LOOKUP_TABLE")

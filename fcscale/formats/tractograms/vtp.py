@@ -37,7 +37,7 @@ class _Piece:
         return int(self.sizes.get(f"NumberOf{what}", 0))
 
     def rows(self, per_point: bool) -> range:
-        """Those of an array that belong to the lines. Cells are numbered with the vertices first."""
+        """The rows of an array that belong to the lines. Cells are numbered with the vertices first."""
         first = 0 if per_point else self.count("Verts")
         return range(first, first + self.count("Points" if per_point else "Lines"))
 
@@ -118,10 +118,10 @@ class VtpReader(PolyDataReader):
                 rows = sum(len(piece.rows(column.per_point)) for piece in outline.pieces)
                 try:
                     with decoding(self.file):
-                        found = sum(map(len, outline.values(decoder, column, key)))
+                        counted = sum(map(len, outline.values(decoder, column, key)))
                 except (InputError, KeyError, ValueError):  # the streamlines may yet be whole
-                    found = -1
-                if found != rows * column.width:
+                    counted = -1
+                if counted != rows * column.width:
                     into.withdraw(column, "damaged")
 
     def _add_piece(self, piece: _Piece, decoder: ArrayDecoder, into: Polylines) -> None:
@@ -195,12 +195,10 @@ class VtpReader(PolyDataReader):
         held, position = b"", 0
         while block := stream.read(BLOCK_BYTES):
             held += block
-            if found := _APPENDED.search(held):
-                parser.Parse(held[: found.start()] + b"</VTKFile>", True)
-                outline.appended_at, outline.appended_raw = (
-                    position + found.end(),
-                    b"raw" in found[0],
-                )
+            if appended := _APPENDED.search(held):
+                parser.Parse(held[: appended.start()] + b"</VTKFile>", True)
+                outline.appended_at = position + appended.end()
+                outline.appended_raw = b"raw" in appended[0]
                 return outline
             parsed, held = held[:-_LOOK_BEHIND], held[-_LOOK_BEHIND:]
             parser.Parse(parsed)

@@ -26,7 +26,7 @@ def _sanitised(_: Column, name: str) -> str:
 
 
 def _quoted(text: str) -> str:
-    return '"{}"'.format(re.sub(r"[&<>\"']", lambda found: f"&#{ord(found[0])};", text))
+    return '"{}"'.format(re.sub(r"[&<>\"']", lambda sign: f"&#{ord(sign[0])};", text))
 
 
 def _tag(column: Column, offset: int) -> str:
@@ -91,8 +91,8 @@ class VtpWriter(Writer):
     def _xml(
         points: int, lines: int, indices_at: int, ends_at: int, offsets: dict[Column, int]
     ) -> bytes:
-        of_points = {column: at for column, at in offsets.items() if column.per_point}
-        of_lines = {column: at for column, at in offsets.items() if not column.per_point}
+        of_points = {column: offset for column, offset in offsets.items() if column.per_point}
+        of_lines = {column: offset for column, offset in offsets.items() if not column.per_point}
         return f"""<?xml version="1.0"?>
 <VTKFile type="PolyData" version="1.0" byte_order="LittleEndian" header_type="UInt64">
 <PolyData>

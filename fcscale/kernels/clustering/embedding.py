@@ -123,10 +123,8 @@ def nearest_centres(points: np.ndarray, blocks: np.ndarray) -> np.ndarray:
             for axis in range(dimensions):
                 value, start = splat(points[row, axis]), (block * dimensions + axis) * CENTRE_BLOCK
                 p, q = load(blocks, start) - value, load(blocks, start + WIDTH) - value
-                r, s = (
-                    load(blocks, start + 2 * WIDTH) - value,
-                    load(blocks, start + 3 * WIDTH) - value,
-                )
+                r = load(blocks, start + 2 * WIDTH) - value
+                s = load(blocks, start + 3 * WIDTH) - value
                 a, b, c, d = a + p * p, b + q * q, c + r * r, d + s * s
             least = smallest(minimum(minimum(a, b), minimum(c, d)))
             if least < best[row]:

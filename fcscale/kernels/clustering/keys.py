@@ -49,13 +49,11 @@ def oriented_keys(
     out = np.full(len(lines), -1, np.int64)
     for row in range(len(lines)):
         if usable[row]:
-            a, b, c, d, e = (
-                labels[row, 0],
-                labels[row, 1],
-                labels[row, 2],
-                labels[row, 3],
-                labels[row, 4],
-            )
+            a = labels[row, 0]
+            b = labels[row, 1]
+            c = labels[row, 2]
+            d = labels[row, 3]
+            e = labels[row, 4]
             direct, reverse = _key(c, a, e, b, d), _key(c, e, a, d, b)
             flip = blind and (reverse < direct or (reverse == direct and _needs_flip(lines[row])))
             out[row] = match_of(reverse, 1) if flip else match_of(direct, 0)

@@ -35,10 +35,8 @@ def merge_pairs(
             costs[row], partners[row] = np.inf, -1
         for edge in range(len(edges)):
             a, b = index_of(matches[edges[edge, 0]]), index_of(matches[edges[edge, 1]])
-            direct, flipped = (
-                one_way(lines, match_of(a, 0), lines, match_of(b, 0)),
-                one_way(lines, match_of(a, 0), lines, match_of(b, 1)),
-            )
+            direct = one_way(lines, match_of(a, 0), lines, match_of(b, 0))
+            flipped = one_way(lines, match_of(a, 0), lines, match_of(b, 1))
             if a != b and min(direct, flipped) < limit:
                 cost = min(direct, flipped) * (weights[a] * weights[b] / (weights[a] + weights[b]))
                 for chooser, other in ((a, b), (b, a)):

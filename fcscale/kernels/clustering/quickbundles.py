@@ -44,11 +44,9 @@ def _put_barycentres(line: np.ndarray, marks: np.ndarray) -> None:
 
 @inline
 def _apart(a: np.ndarray, i: int, b: np.ndarray, j: int) -> float:
-    x, y, z = (
-        np.float64(a[i, 0] - b[j, 0]),
-        np.float64(a[i, 1] - b[j, 1]),
-        np.float64(a[i, 2] - b[j, 2]),
-    )
+    x = np.float64(a[i, 0] - b[j, 0])
+    y = np.float64(a[i, 1] - b[j, 1])
+    z = np.float64(a[i, 2] - b[j, 2])
     return np.sqrt(x * x + y * y + z * z)
 
 

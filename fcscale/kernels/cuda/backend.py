@@ -33,8 +33,10 @@ class _Tables:
     def has_room(self, rows: int) -> bool:
         return 2 * (int(current().download(self.filled).max()) + rows) <= self.slots
 
-    def added_to(self, found: list[Histogram]) -> list[Histogram]:
-        return plus_tables(found, current().download(self.keys), current().download(self.counts))
+    def added_to(self, histograms: list[Histogram]) -> list[Histogram]:
+        return plus_tables(
+            histograms, current().download(self.keys), current().download(self.counts)
+        )
 
 
 class Cuda:
@@ -52,14 +54,14 @@ class Cuda:
     def histograms(
         self, chunks: Iterable[tuple[np.ndarray, np.ndarray]], cell_mm: float
     ) -> list[Histogram]:
-        gpu, found, tables = current(), no_histograms(), None
+        gpu, totals, tables = current(), no_histograms(), None
         for lines, usable in chunks:
             if tables is None or not tables.has_room(len(lines)):
-                found, tables = tables.added_to(found) if tables else found, _Tables(len(lines))
+                totals, tables = tables.added_to(totals) if tables else totals, _Tables(len(lines))
             chunk = gpu.upload(lines), gpu.upload(usable), len(lines), np.float32(1 / cell_mm)
             into = tables.keys, tables.counts, tables.slots, tables.filled
             gpu.launch("count_cells", len(MARKED) * len(lines), *chunk, *into)
-        return tables.added_to(found) if tables else found
+        return tables.added_to(totals) if tables else totals
 
     def lloyd_sums(self, cells: Any, weights: Any, codewords: np.ndarray) -> np.ndarray:
         gpu, count = current(), len(weights)
@@ -81,9 +83,9 @@ class Cuda:
 
     def update_neighbours(self, nearest: Nearest, sketches: SketchTree) -> None:
         gpu, entries = current(), len(nearest.squares)
-        own, squares = gpu.upload(nearest.leaves), gpu.upload(nearest.squares)
+        leaves, squares = gpu.upload(nearest.leaves), gpu.upload(nearest.squares)
         tree = *map(gpu.upload, sketches), len(sketches.levels)
-        gpu.launch("meet_neighbours", entries, own, entries, *tree, nearest.floor, squares)
+        gpu.launch("meet_neighbours", entries, leaves, entries, *tree, nearest.floor, squares)
         nearest.replace(gpu.download(squares))
 
     def nearest(
@@ -118,7 +120,7 @@ class Cuda:
         self, index: rms.ShapeTree, shapes: np.ndarray, radius_mm: float
     ) -> tuple[np.ndarray, np.ndarray]:
         gpu, rows = current(), len(shapes)
-        found = gpu.full((rows,), -1, np.int32), gpu.full((rows,), 0, np.float32)
+        outputs = gpu.full((rows,), -1, np.int32), gpu.full((rows,), 0, np.float32)
         searched = *index, len(index.levels) - 1, squared_limit(radius_mm)
-        gpu.launch("nearest_shapes", rows, gpu.upload(shapes), rows, *searched, *found)
-        return gpu.download(found[0]), np.sqrt(gpu.download(found[1]))
+        gpu.launch("nearest_shapes", rows, gpu.upload(shapes), rows, *searched, *outputs)
+        return gpu.download(outputs[0]), np.sqrt(gpu.download(outputs[1]))

@@ -42,14 +42,10 @@ def _component(flat: np.ndarray, axis: int, cells: tuple) -> tuple[float, _Tripl
     """One coordinate of the displacement, and its slope per voxel along each of the grid's axes."""
     (i0, i1, u), (j0, j1, v), (k0, k1, w) = cells
     k0, k1 = k0 + axis, k1 + axis
-    a, b = (
-        _between(flat, i0 + j0 + k0, i0 + j0 + k1, w),
-        _between(flat, i0 + j1 + k0, i0 + j1 + k1, w),
-    )
-    c, d = (
-        _between(flat, i1 + j0 + k0, i1 + j0 + k1, w),
-        _between(flat, i1 + j1 + k0, i1 + j1 + k1, w),
-    )
+    a = _between(flat, i0 + j0 + k0, i0 + j0 + k1, w)
+    b = _between(flat, i0 + j1 + k0, i0 + j1 + k1, w)
+    c = _between(flat, i1 + j0 + k0, i1 + j0 + k1, w)
+    d = _between(flat, i1 + j1 + k0, i1 + j1 + k1, w)
     near, far = a + v * (b - a), c + v * (d - c)
     low = _between(flat, i0 + j0 + k0, i0 + j1 + k0, v) * (1 - u)
     low += _between(flat, i1 + j0 + k0, i1 + j1 + k0, v) * u

@@ -39,10 +39,8 @@ def paired_points(moving: np.ndarray, fixed: np.ndarray, pairs: Pairs) -> np.nda
     out, column = np.empty((6, len(pairs.weights) * (POINTS + 1) // 2)), 0
     for pair in range(len(pairs.weights)):
         for point in range(0, POINTS, 2):
-            a, b = (
-                point_of(moving, pairs.moving[pair], point),
-                point_of(fixed, pairs.fixed[pair], point),
-            )
+            a = point_of(moving, pairs.moving[pair], point)
+            b = point_of(fixed, pairs.fixed[pair], point)
             for axis in range(3):
                 out[axis, column], out[3 + axis, column] = a[axis], b[axis]
             column += 1

@@ -48,11 +48,9 @@ def _shapes(lines: np.ndarray, basis: np.ndarray) -> np.ndarray:
     for row in range(len(lines)):
         for axis in range(3):
             middle = lines[row, MIDDLE, axis]
-            a, c, e = (
-                basis[0, MIDDLE] * middle,
-                basis[2, MIDDLE] * middle,
-                basis[4, MIDDLE] * middle,
-            )
+            a = basis[0, MIDDLE] * middle
+            c = basis[2, MIDDLE] * middle
+            e = basis[4, MIDDLE] * middle
             b = d = np.float32(0)
             for point in range(MIDDLE):
                 # Opposite points go together, so that a reversal changes no rounding.

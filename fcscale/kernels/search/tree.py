@@ -76,10 +76,8 @@ def _box_gap(boxes: np.ndarray, start: int, query: np.ndarray, point: int) -> La
     total = splat(0.0)
     for axis in range(3):
         value = splat(query[0, axis * POINTS + point])
-        low, high = (
-            load(boxes, start + axis * WIDTH),
-            load(boxes, start + (FEATURES + axis) * WIDTH),
-        )
+        low = load(boxes, start + axis * WIDTH)
+        high = load(boxes, start + (FEATURES + axis) * WIDTH)
         square = squared_gap(low, high, value)
         total = square if axis == 0 else total + square
     return total

@@ -32,11 +32,9 @@ _AHEAD = 16  # points whose lists are on their way from memory
 @inline
 def _squares(blocks: np.ndarray, block: int, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
     start = block * _BLOCK
-    dx, dy, dz = (
-        x - load(blocks, start),
-        y - load(blocks, start + WIDTH),
-        z - load(blocks, start + 2 * WIDTH),
-    )
+    dx = x - load(blocks, start)
+    dy = y - load(blocks, start + WIDTH)
+    dz = z - load(blocks, start + 2 * WIDTH)
     return dx * dx + dy * dy + dz * dz
 
 

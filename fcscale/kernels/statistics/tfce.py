@@ -41,13 +41,13 @@ def _enhance(z: np.ndarray, scores: np.ndarray, starts: np.ndarray, cubes: np.nd
 def enhanced(z: np.ndarray, spacings: np.ndarray) -> np.ndarray:
     """The score of each node of z (bundles, nodes), whose nodes are `spacings` (bundles,) apart."""
     bundles, nodes = z.shape
-    found = np.empty((bundles, nodes))
+    scaled = np.empty((bundles, nodes))
     scores, starts, cubes = np.empty(nodes + 1), np.empty(nodes + 1, np.int64), np.empty(nodes + 1)
     for bundle in range(bundles):
         _enhance(z[bundle], scores, starts, cubes)
         for node in range(nodes):
-            found[bundle, node] = scores[node] * math.sqrt(spacings[bundle])
-    return found
+            scaled[bundle, node] = scores[node] * math.sqrt(spacings[bundle])
+    return scaled
 
 
 @kernel

@@ -14,24 +14,24 @@ NO_VARIANCE = 1e-10
 @inline
 def _whiten(gram: np.ndarray, rank: int, rows: np.ndarray) -> None:
     """Gram-Schmidt: `rows` combines the tested columns into at most `rank` orthonormal ones."""
-    columns, found = len(gram), 0
+    columns, kept = len(gram), 0
     rows[:] = 0.0
     for column in range(columns):
-        if found == rank:
+        if kept == rank:
             break
         left = gram[column, column]
-        for earlier in range(found):
+        for earlier in range(kept):
             overlap = 0.0
             for other in range(column):
                 overlap += rows[earlier, other] * gram[other, column]
             left -= overlap * overlap
             for other in range(column):
-                rows[found, other] -= overlap * rows[earlier, other]
-        rows[found, column] = 1.0
+                rows[kept, other] -= overlap * rows[earlier, other]
+        rows[kept, column] = 1.0
         scale = 1 / math.sqrt(left) if left > NO_VARIANCE else 0.0
         for other in range(column + 1):
-            rows[found, other] *= scale
-        found += left > NO_VARIANCE
+            rows[kept, other] *= scale
+        kept += left > NO_VARIANCE
 
 
 @inline

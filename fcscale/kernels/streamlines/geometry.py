@@ -112,10 +112,8 @@ def match_references(
         label = labels[row]
         if label >= 0:
             turn = put_both_ways(lines, row, query)
-            direct, flipped = (
-                one_way(query, 0, references, label),
-                one_way(query, 1, references, label),
-            )
+            direct = one_way(query, 0, references, label)
+            flipped = one_way(query, 1, references, label)
             matches[row] = match_of(label, turn ^ int(flipped < direct))
             distances[row] = np.sqrt(min(direct, flipped))
     return matches, distances

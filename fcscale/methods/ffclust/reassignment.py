@@ -162,10 +162,8 @@ def reassign(job: Job, regions: Regions, groups: Groups) -> Candidates:
     grown = clusters_of(add_some(groups.tallies.copy(), results[: len(gains)]))
     left = [one for some in results[len(gains) :] for one in some]
 
-    keys, tags = (
-        _concatenated([one.keys for one in left]),
-        _concatenated([one.tags for one in left]),
-    )
+    keys = _concatenated([one.keys for one in left])
+    tags = _concatenated([one.tags for one in left])
     order = np.argsort(keys)
     staying = joined(_NO_CLUSTERS, *(one.staying for one in left)).take(order)
     proposed_order = np.argsort(_concatenated([one.proposed_keys for one in left]))

@@ -50,7 +50,10 @@ class Axis(NamedTuple):
         power = 10.0 ** math.floor(math.log10(rough))
         step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= rough)
         steps = range(math.ceil(self.low / step), math.floor(self.high / step) + 1)
-        return [(self(at * step), f"{at * step:.6g}".replace("-", "\u2212")) for at in steps]
+        return [
+            (self(multiple * step), f"{multiple * step:.6g}".replace("-", "\u2212"))
+            for multiple in steps
+        ]
 
 
 def _label(text: str, most: int) -> str:
@@ -69,20 +72,22 @@ def _points(x: np.ndarray, y: np.ndarray) -> str:
 
 def _line(x: np.ndarray, y: np.ndarray) -> str:
     """A gap in the values is a gap in the line. `h0` makes a lone point visible."""
-    return "".join(f"M{_points(x[at], y[at])}h0" for at in _stretches(np.isfinite(y)))
+    return "".join(
+        f"M{_points(x[stretch], y[stretch])}h0" for stretch in _stretches(np.isfinite(y))
+    )
 
 
 def _area(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> str:
     return "".join(
-        f"M{_points(x[at], low[at])} {_points(x[at][::-1], high[at][::-1])}Z"
-        for at in _stretches(np.isfinite(low))
+        f"M{_points(x[stretch], low[stretch])} {_points(x[stretch][::-1], high[stretch][::-1])}Z"
+        for stretch in _stretches(np.isfinite(low))
     )
 
 
 def _legend(groups: list[ShownGroup], values: list[np.ndarray]) -> list[dict[str, Any]]:
     entries, x, y = [], float(_LEFT), _LEGEND_TOP
-    for group, own, colour in zip(groups, values, _COLOURS, strict=False):
-        text = f"{_label(group.label, 60)} (n = {np.isfinite(own).any(axis=1).sum():,})"
+    for group, members, colour in zip(groups, values, _COLOURS, strict=False):
+        text = f"{_label(group.label, 60)} (n = {np.isfinite(members).any(axis=1).sum():,})"
         width = 34 + _LETTER * len(text)
         if x > _LEFT and x + width > _WIDTH:
             x, y = _LEFT, y + _LEGEND_LINE
@@ -98,7 +103,7 @@ def _profiles(
     listed = np.flatnonzero(comparison.data.listed[bundle])
     across = Axis(listed[0] - 0.5, listed[-1] + 0.5, _LEFT, _RIGHT)
     x, bottom = across(np.arange(len(statistic))), top + _MAIN_HEIGHT
-    bands = [band(np.where(np.isnan(statistic), np.nan, own)) for own in values]
+    bands = [band(np.where(np.isnan(statistic), np.nan, members)) for members in values]
     up = Axis.around(np.array(bands), bottom, top)
     strip = Axis.around(np.r_[statistic, 0], bottom + _GAP + _STRIP_HEIGHT, bottom + _GAP)
     significant = _stretches(comparison.tests.p_corrected[bundle] < ALPHA)
@@ -107,22 +112,22 @@ def _profiles(
         "strip": strip,
         "x_ticks": across.ticks(10, least_step=1),
         "lines": [
-            (colour, _line(x, up(own.mean)), _area(x, up(own.low), up(own.high)))
-            for own, colour in zip(bands, _COLOURS, strict=False)
+            (colour, _line(x, up(interval.mean)), _area(x, up(interval.low), up(interval.high)))
+            for interval, colour in zip(bands, _COLOURS, strict=False)
         ],
         "statistic": _line(x, strip(statistic)),
-        "marks": [(across(at.start - 0.5), across(at.stop - 0.5)) for at in significant],
+        "marks": [(across(run.start - 0.5), across(run.stop - 0.5)) for run in significant],
         "across": across,
         "base": strip.start,
     }
 
 
 def _dots(values: list[np.ndarray], top: int) -> dict[str, Any]:
-    bands = [band(own) for own in values]
+    bands = [band(members) for members in values]
     up = Axis.around(np.concatenate([*values, *np.array(bands)]), top + _MAIN_HEIGHT, top)
     across, columns = Axis(-0.5, len(values) - 0.5, _LEFT, _RIGHT), []
-    for place, (own, interval, colour) in enumerate(zip(values, bands, _COLOURS, strict=False)):
-        shown = np.sort(own[np.isfinite(own)])
+    for place, (members, interval, colour) in enumerate(zip(values, bands, _COLOURS, strict=False)):
+        shown = np.sort(members[np.isfinite(members)])
         shown = shown[:: len(shown) // _MOST_DOTS + 1]
         spread = np.arange(len(shown)) * 0.618 % 1 - 0.5  # the golden ratio spreads them evenly
         dots = zip(across(place - 0.1 + 0.3 * spread).tolist(), up(shown).tolist(), strict=True)

@@ -21,7 +21,7 @@ class ShownGroup(NamedTuple):
     persons: np.ndarray  # of those scans, numbered from 0
 
     def by_person(self, values: np.ndarray) -> np.ndarray:
-        """(people, nodes), from (scans, nodes): a person counts once, however often scanned."""
+        """Average (scans, nodes) into (people, nodes), so that a person counts once."""
         return averaged(values[self.scans], self.persons)
 
 

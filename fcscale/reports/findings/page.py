@@ -26,14 +26,15 @@ def _thinned(count: int, most: int) -> np.ndarray:
 
 
 def _scene(analysis: Analysis) -> dict[str, Any] | None:
-    """For the viewer: every bundle's outline, and those with findings node by node."""
+    """The viewer's data: every bundle's outline, and those with findings node by node."""
     data, findings = analysis.sample.measures[0], analysis.findings[:MOST_SHOWN]
     if data.positions is None or not analysis.has_nodes or not findings:
         return None
     known = np.isfinite(data.positions).all(axis=2)
     placed = np.flatnonzero(known.any(axis=1))
     outlines = [
-        data.positions[at, known[at]] for at in placed[_thinned(len(placed), _MOST_OUTLINES)]
+        data.positions[placed_bundle, known[placed_bundle]]
+        for placed_bundle in placed[_thinned(len(placed), _MOST_OUTLINES)]
     ]
     bundles, shown = {}, []
     for finding in findings:
@@ -69,16 +70,14 @@ def _nearest_miss(analysis: Analysis) -> dict[str, Any]:
 def _write_figures(
     folder: Location, analysis: Analysis, template: jinja2.Template
 ) -> list[tuple[str, str]]:
-    """Returns the name and the SVG of those that the page shows."""
+    """Write each finding's figure, and return the name and SVG of those that the page shows."""
     findings, shown = analysis.findings, []
     if findings:
         folder.make_dir()
     for number, finding in enumerate(findings, 1):
         stem = re.sub(r"[^A-Za-z0-9-]+", "_", finding["tractID"])[:80]
-        name, drawing = (
-            f"{number:03}_{stem}.svg",
-            template.render(figure(analysis, finding)),
-        )
+        name = f"{number:03}_{stem}.svg"
+        drawing = template.render(figure(analysis, finding))
         (folder / name).write(drawing.encode())
         if number <= MOST_SHOWN:
             shown.append((name, drawing))

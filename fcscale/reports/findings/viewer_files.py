@@ -11,11 +11,9 @@ from fcscale.places.location import Location
 from fcscale.statistics.analysis import Analysis
 from fcscale.statistics.settings import ALPHA
 
-TRACKS, STATISTIC, SIGNIFICANT = (
-    "node_tests.tck",
-    "node_tests_t.tsf",
-    "node_tests_significant_t.tsf",
-)
+TRACKS = "node_tests.tck"
+STATISTIC = "node_tests_t.tsf"
+SIGNIFICANT = "node_tests_significant_t.tsf"
 _SCALARS = re.compile(r"node_tests_(significant_)?t(_[0-9]+_\w*)?\.tsf")
 _DATA_OFFSET = 128
 
@@ -31,7 +29,7 @@ def _write_scalars(file: Location, values: np.ndarray, counts: np.ndarray, stamp
 
 
 def file_tags(analysis: Analysis) -> list[str]:
-    """For each map and contrast, the end of its files' names. It is empty if there is only one."""
+    """The end of the files' names for each map and contrast. It is empty if there is only one."""
     words = (re.sub(r"[^A-Za-z0-9]+", "_", " ".join(one.key))[:80] for one in analysis.comparisons)
     return [f"_{n}_{text}" for n, text in enumerate(words, 1)] if analysis.comparisons[1:] else [""]
 

@@ -21,28 +21,28 @@ class SubjectFiles:
         self.sample = lru_cache(4)(self._sample)
         self.image = lru_cache(_STRANGERS + 1)(self._image)
 
-    def _sample(self, at: int) -> Sample:
-        return sample_of(self.subjects[at].originals())
+    def _sample(self, subject: int) -> Sample:
+        return sample_of(self.subjects[subject].originals())
 
-    def _image(self, at: int, name: str) -> ImageMap:
-        inputs = self.subjects[at]
+    def _image(self, subject: int, name: str) -> ImageMap:
+        inputs = self.subjects[subject]
         opened = opened_map(inputs.maps[name], inputs.originals(), self._settings.valid.get(name))
         assert isinstance(opened, ImageMap), "only an image has a contrast or a picture"
         return opened
 
-    def in_common_space(self, at: int) -> np.ndarray:
-        return self.sample(at).in_common_space(self.subjects[at].subjects[0])
+    def in_common_space(self, subject: int) -> np.ndarray:
+        return self.sample(subject).in_common_space(self.subjects[subject].subjects[0])
 
     def _contrast_in(self, other: int, name: str, lines: np.ndarray) -> float:
         native = self.subjects[other].subjects[0].native_to_common()[0].inverse()(lines)
         image = self.image(other, name)
         return abs(Contrasts(image.without_extremes(), image.to_voxels, inner_points(native)).at())
 
-    def stranger_contrast(self, at: int, name: str, others: list[int]) -> float | None:
-        """Of a subject's streamlines in other subjects' maps, by way of the common space."""
+    def stranger_contrast(self, subject: int, name: str, others: list[int]) -> float | None:
+        """The contrast of a subject's streamlines in others' maps, by way of the common space."""
         try:
-            lines = self.in_common_space(at)
-            found = [self._contrast_in(other, name, lines) for other in others[:_STRANGERS]]
+            lines = self.in_common_space(subject)
+            contrasts = [self._contrast_in(other, name, lines) for other in others[:_STRANGERS]]
         except UNREADABLE:
             return None
-        return float(np.median(found)) if found else None
+        return float(np.median(contrasts)) if contrasts else None

@@ -43,7 +43,7 @@ class Connections(NamedTuple):
 
 
 def pooled(parts: list[Connections]) -> Connections:
-    """With the rows of one bundle and pair added up."""
+    """Join connections, adding up the rows of one bundle and pair of regions."""
     regions = max(part.regions for part in parts)
     bundles, first, second, counts, weights = (
         np.concatenate(column) for column in zip(*(part[:-1] for part in parts), strict=True)
@@ -82,11 +82,15 @@ class ConnectionCounter:
 
     def add(self, run: Run, labels: list[np.ndarray], weights: np.ndarray) -> None:
         points, starts, counts = run.data.batch
-        found, filled = np.zeros((2, len(counts)), np.int64), counts > 0
+        end_regions, filled = np.zeros((2, len(counts)), np.int64), counts > 0
         for end, rows in enumerate((starts, starts + counts - 1)):
             ends = points[rows[filled]]
-            found[end, filled] = self._search(self._moves[run.part](ends) if self._moves else ends)
-        first, second, ones = found.min(axis=0), found.max(axis=0), np.ones(len(counts), np.int64)
+            end_regions[end, filled] = self._search(
+                self._moves[run.part](ends) if self._moves else ends
+            )
+        first = end_regions.min(axis=0)
+        second = end_regions.max(axis=0)
+        ones = np.ones(len(counts), np.int64)
         for pool, bundles in zip(self._pools, labels, strict=True):
             rows = bundles >= 0 if run.part in self._repeats else slice(None)
             columns = (column[rows] for column in (bundles, first, second, ones, weights))

@@ -30,7 +30,7 @@ _FREESURFER_SHARE = 0.25  # of the labelled voxels. Two regions of grey matter a
 
 
 def regions_among(names: dict[int, str], file: Location) -> dict[int, str]:
-    """Of a table of names."""
+    """The entries of a table of names that are regions."""
     regions = {label: name for label, name in sorted(names.items()) if not _NO_REGION.search(name)}
     if not 1 <= len(regions) <= limits.REGIONS:
         raise InputError(
@@ -41,7 +41,7 @@ def regions_among(names: dict[int, str], file: Location) -> dict[int, str]:
 
 
 def _numbered(file: Location, labels: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """With no table, a label is its region's number, as in tck2connectome."""
+    """Number the regions by their labels, as tck2connectome does without a table."""
     if (largest := int(labels.max())) > limits.REGIONS:
         raise InputError(
             f"{file}: has the label {largest:,}, and a connectome has at most {limits.REGIONS:,} "

@@ -21,11 +21,11 @@ def _both_first(first: np.ndarray, second: np.ndarray) -> tuple[list[int], list[
 
 
 def write_connectome(file: Location, connections: Connections) -> None:
-    """As `tck2connectome -symmetric` writes it: no header, and no row for ends in no region."""
+    """Write a matrix as `tck2connectome -symmetric` does: no header, no row for unassigned ends."""
     edges = pooled([connections._replace(bundles=np.zeros_like(connections.bundles))])
     cells: list[dict[int, str]] = [{} for _ in range(connections.regions + 1)]
     for first, second, weight in zip(
-        *(own.tolist() for own in (edges.first, edges.second, edges.weights)), strict=True
+        *(values.tolist() for values in (edges.first, edges.second, edges.weights)), strict=True
     ):
         cells[first][second] = cells[second][first] = f"{weight:.12g}"
     with file.writing() as stream:
@@ -37,7 +37,7 @@ def write_connectome(file: Location, connections: Connections) -> None:
 
 
 class RegionTables:
-    """Of one set of bundles."""
+    """The writer of the regions' tables for one set of bundles."""
 
     def __init__(
         self, stack: ExitStack, folder: Location, regions: dict[int, str] | None, connectomes: bool
@@ -48,7 +48,7 @@ class RegionTables:
         self._stream.write(encoded_cells(*files.HEADERS[files.CONNECTIONS]) + b"\r\n")
 
     def _labelled(self, count: int) -> dict[int, str]:
-        """Without a table of names, a region is called by its label."""
+        """The regions' names by label. Without a table of names, a region is called by its label."""
         return self._regions or {label: str(label) for label in range(1, count + 1)}
 
     def add(self, subject: str, connections: Connections | None) -> None:
@@ -78,21 +78,21 @@ class RegionTables:
         order = order[(second[order] > 0) & (bundles[order] >= 0)]
         best = order[np.unique(bundles[order], return_index=True)[1]]
         shares = (counts[best] / totals[bundles[best] + 1]).round(4).tolist()
-        found = {
+        by_bundle = {
             bundle: (regions[a], regions[b], share)
             for bundle, a, b, share in zip(
                 bundles[best].tolist(), *_both_first(first[best], second[best]), shares, strict=True
             )
         }
         rows = (
-            (bundle, name, *found.get(bundle, ("", "", "")), tract)
+            (bundle, name, *by_bundle.get(bundle, ("", "", "")), tract)
             for bundle, (name, tract) in enumerate(zip(names, bundle_ids(names), strict=True))
         )
         self._write(files.BUNDLE_REGIONS, rows)
         if self.connectomes:
             self._write(
                 files.CONNECTOME_REGIONS,
-                ((row, *own) for row, own in enumerate(labelled.items(), 1)),
+                ((row, *region) for row, region in enumerate(labelled.items(), 1)),
             )
 
     def _write(self, name: str, rows: Iterable[Sequence[Any]]) -> None:
