@@ -11,9 +11,9 @@ demo: install
 
 install: $(VENV)/.installed
 
-# BLAS's own threads would only spin.
+# Three processes fill two cores, since many tests wait. BLAS's own threads would only spin.
 test: $(VENV)/.tested .venv-afq/.installed-afq .venv-trx/.installed-trx
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(TESTS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 3 --dist loadfile $(TESTS)
 
 lint: $(VENV)/.tested
 	$(BIN)/ruff check .

@@ -62,6 +62,7 @@ nav:
       - how-to/choosing.md
       - how-to/transforms.md
       - how-to/exporting.md
+      - how-to/job-arrays.md
       - how-to/schedulers.md
       - how-to/urls.md
       - how-to/gpus.md

@@ -236,7 +236,7 @@ def main() -> None:
     parser.add_argument("--every", type=int, default=1, help="keep one node in this many")
     parser.add_argument("--only", default="", help="the scenarios whose name holds this")
     given = parser.parse_args()
-    profiles = TableFolder.open(Location.of(given.tables)).read([given.map])[0].profiles
+    profiles = np.asarray(TableFolder.open(Location.of(given.tables)).read([given.map])[0].profiles)
     profiles = profiles[:, :, :: given.every].copy()
     counts = {
         name: false_positives(scenario, profiles, given.studies, given.permutations)

@@ -19,7 +19,7 @@ import zarr
 from benchmarks.measuring import Run, measure, print_table, verdict
 
 ROOT = Path(__file__).resolve().parent.parent
-CLUSTER_SPEED_UP, STUDY_SPEED_UP = 1.15, 1.25  # over 1.1.0
+CLUSTER_SPEED_UP, STUDY_SPEED_UP = 1.1, 1.2  # over 1.2.0
 TABLES = ("bundles.csv", "nodes.csv", "subjects.csv")
 
 

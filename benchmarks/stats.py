@@ -75,7 +75,7 @@ def main() -> None:
     subjects = subjects.loc[sample.designs[0].scans].reset_index()
     many = subjects.iloc[np.arange(LARGE_SUBJECTS) % len(subjects)]
     many = many.assign(subjectID=[f"s{number}" for number in range(LARGE_SUBJECTS)])
-    profiles = sample.measures[0].profiles
+    profiles = np.asarray(sample.measures[0].profiles)
     shared = for_peer(profiles, given.complete)
 
     with tempfile.TemporaryDirectory() as name:

@@ -11,21 +11,62 @@ from pathlib import Path
 
 import jsonschema
 import kubernetes_validate
+import pandas as pd
 import pytest
 import yaml
 from dask_jobqueue.slurm import SLURMJob
 from support import ROOT, assert_same_store, lacking, need
 
+import fcscale
+from fcscale.evaluation.simulated_study import write_study
+from fcscale.places.location import Location
 from fcscale.store.locking import STALE_SECONDS
 
 DEPLOY, TOOLS = ROOT / "deploy", Path(sys.executable).parent
 
 
-def test_slurm_gives_the_same_results_and_shows_a_pending_queue(tmp_path, brain, study):
+@pytest.fixture
+def slurm():
     for program in ("slurmctld", "slurmd", "sbatch", "munged", "ip"):
         need(program)
     if os.geteuid() != 0 or subprocess.run([need("unshare"), "--net", "--uts", "true"]).returncode:
         lacking("root, to make a network namespace")
+
+
+def test_the_manuals_job_array_gives_the_tables_of_a_single_run(tmp_path, slurm):
+    manual = (ROOT / "docs" / "how-to" / "job-arrays.md").read_text()
+    job, submission = re.findall(r"```bash\n(.*?)```", manual, re.S)
+    (tmp_path / "study.sh").write_text(job)
+    write_study(Location.of(tmp_path / "all"), 0)
+    people = pd.read_csv(tmp_path / "all" / "participants.csv").groupby("group").head(4)
+    (scans := tmp_path / "scans").mkdir()
+    people[["subject", "group"]].to_csv(scans / "participants.tsv", sep="\t", index=False)
+    for name in (
+        f"{subject}{ending}" for subject in people["subject"] for ending in (".tck", "_fa.nii.gz")
+    ):
+        (tmp_path / "all" / name).rename(scans / name)
+    fcscale.study(sorted(scans.glob("*.tck"))[:2], tmp_path / "bundles", bundles=20)
+
+    script = submission.replace("1-20", "1-3") + 'while [ -n "$(squeue -h)" ]; do sleep 0.5; done'
+    command = ["bash", DEPLOY / "slurm" / "one-node.sh", "bash", "-ec", script]
+    subprocess.run(
+        command,
+        cwd=tmp_path,
+        env=os.environ | {"PATH": f"{TOOLS}:{os.environ['PATH']}"},
+        check=True,
+        timeout=300,
+    )
+    logs = "".join(file.read_text() for file in tmp_path.glob("slurm-*.out"))
+    assert logs.count("That is shard") == 3 and "Ran measure, report, stats." in logs, logs
+    options = {"map": f"FA={scans}/{{subject}}_fa.nii.gz", "model": "FA ~ group"}
+    fcscale.study(scans, tmp_path / "single", atlas=tmp_path / "bundles", **options)
+    for name in ("nodes.csv", "bundles.csv", "subjects.csv", "node_tests.csv"):
+        assert (tmp_path / "results" / name).read_bytes() == (
+            tmp_path / "single" / name
+        ).read_bytes()
+
+
+def test_slurm_gives_the_same_results_and_shows_a_pending_queue(tmp_path, brain, study, slurm):
     submit = shlex.join(
         [
             sys.executable,

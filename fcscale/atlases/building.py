@@ -17,7 +17,7 @@ from fcscale.atlases.matching import few_shared_warning, match_bundles
 from fcscale.atlases.naming import Naming
 from fcscale.atlases.reference import Reference
 from fcscale.atlases.subject import AtlasSubject
-from fcscale.compute.engine import Engine
+from fcscale.compute.engine import Engine, resuming_on_cpus
 from fcscale.compute.preloading import in_background
 from fcscale.errors import InputError
 from fcscale.ingestion.survey import extent_warning
@@ -238,6 +238,7 @@ def _provenance(
     return attributes
 
 
+@resuming_on_cpus
 def build_atlas(
     engine: Engine,
     cohort: Location,
@@ -251,7 +252,7 @@ def build_atlas(
 
     Both record the plan's `recipe`. The tracts are committed last, so they imply the atlas.
     """
-    subjects = [member.described(target.place) for member in members]
+    engine, subjects = engine.for_cohort(), [member.described(target.place) for member in members]
     job = [subjects, plan.recipe(members), chunk_size, *(["tracts"] if tracts else [])]
     with ExitStack() as stack:
         draft = stack.enter_context(target.drafting(layout.ATLAS, job))

@@ -9,7 +9,7 @@ import numpy as np
 from fcscale.atlases.loading import THRESHOLD_MM
 from fcscale.atlases.reference import AUTO, Assessment, Reference, Registration
 from fcscale.atlases.rules import Rule, bundle_centroids
-from fcscale.compute.engine import Engine
+from fcscale.compute.engine import Engine, resuming_on_cpus
 from fcscale.ingestion.resampling import ingest_into
 from fcscale.ingestion.sources import Source
 from fcscale.ingestion.survey import extent_warning
@@ -106,6 +106,7 @@ class Segmenter:
                 f"{name}: almost nothing is named. If it is not in the atlas's space, add --align."
             )
 
+    @resuming_on_cpus
     def run(self, engine: Engine, subject: Source, target: Output) -> None:
         atlas, recipe = self.reference.atlas, self.recipe(subject)
         with target.drafting(layout.SEGMENTATION, [recipe, self.chunk_size]) as draft:

@@ -8,6 +8,7 @@ from fcscale.atlases.subject import AtlasSubject
 from fcscale.cohorts.batch import CohortBatch, attributes_of, failure
 from fcscale.cohorts.details import Details, read_details, write_details
 from fcscale.cohorts.sessions import with_identifiers
+from fcscale.cohorts.shards import NOTES, name_unfinished
 from fcscale.cohorts.subject import Subject, name_key
 from fcscale.compute.session import Session
 from fcscale.errors import InputError
@@ -127,9 +128,11 @@ def _warn(rows: list[Row]) -> None:
         log.warning(message)
 
 
-def preview(batch: CohortBatch, subjects: list[Subject], add: bool = False) -> dict[str, Any]:
-    """What `run_batch` would do."""
-    kept, rows = _kept_rows(batch, subjects, add), {}
+def preview(
+    batch: CohortBatch, subjects: list[Subject], add: bool, is_share: bool
+) -> dict[str, Any]:
+    """List what `run_batch` would do, or `run_share`."""
+    kept, rows = [] if is_share else _kept_rows(batch, subjects, add), {}
     for subject in subjects:
         status = "missing" if subject.absent() else "to do"
         waiting = manifest.new_row(subject.name, subject.path, status=status)
@@ -145,6 +148,7 @@ def run_batch(
     check_folder(folder, ())
     folder.make_dir()
     with exclusive(folder / manifest.FILE):
+        name_unfinished(folder)
         kept = _kept_rows(batch, subjects, add)
         details = _all_details(folder, subjects, kept, add)
         rows = {s.name: batch.earlier(s) or failure(s, UNFINISHED) for s in subjects}
@@ -160,10 +164,29 @@ def run_batch(
         table = manifest.with_outlier_flags(_by_name(kept, rows))
         batch.job.finish({r["subject"]: folder / r["store"] for r in table if r["status"] == DONE})
         manifest.write_manifest(folder, table)
+        (folder / NOTES).remove()
     redone = {subject.name for subject in todo}
     _warn([rows[s.name] for s in subjects if s.name in redone or s.absent()])
     unchanged = sum(row["status"] == DONE and row["subject"] not in redone for row in table)
     return manifest.summary(folder, table) | {"unchanged": unchanged}
+
+
+def run_share(
+    batch: CohortBatch, subjects: list[Subject], session: Session, add: bool
+) -> dict[str, Any]:
+    """Do a shard's subjects. It writes nothing but their stores, so other shards may run beside it."""
+    folder = batch.folder
+    listed = manifest.read_manifest(folder) if manifest.is_cohort(folder) else []
+    _check_kind(batch, listed)
+    if add:
+        _check_additions(batch, subjects, listed)
+    folder.make_dir()
+    rows = list(filter(None, earlier := [batch.earlier(subject) for subject in subjects]))
+    if todo := [subject for subject, row in zip(subjects, earlier, strict=True) if not row]:
+        readable = [part for part in todo[0].parts[:1] if part.answers()]
+        _warn(fresh := batch.run_all(session.engine(readable, folder / manifest.FILE), todo))
+        rows += fresh
+    return manifest.summary(folder, _by_name(rows, {})) | {"unchanged": len(rows) - len(todo)}
 
 
 def finished_subjects(folder: Location) -> list[Subject]:

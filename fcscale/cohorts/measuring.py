@@ -137,27 +137,34 @@ def _warn_of_shared_images(templates: Templates) -> None:
             )
 
 
-def planned(results: list[Result], options: MeasureOptions) -> MeasurePlan:
-    """Plan the measures of results with the same subjects: a study's bundles, and its whole tracts."""
+def planned(
+    results: list[Result], options: MeasureOptions, details: dict[str, Details] | None = None
+) -> MeasurePlan:
+    """Plan the measures of a study's bundles, and its whole tracts. `details` stand for `cohort.json`."""
     result, names = results[0], [one.names() for one in results]
-    folder = result.cohort_folder()
-    details = read_details(folder) if folder else {}
-    by_name = {
-        in_sets[0].name: in_sets for in_sets in zip(*(r.subjects for r in results), strict=True)
-    }
-    subjects = [
-        _inputs(
-            name,
-            by_name.get(name, ()),
-            details.get(name, Details()),
-            options.templates,
-            result.unreadable.get(name),
+    if details is None:
+        details = read_details(folder) if (folder := result.cohort_folder()) else {}
+    by_name, subjects = [{subject.name: subject for subject in one.subjects} for one in results], []
+    for name in result.subject_names:
+        lacking = [one for one, known in zip(results, by_name, strict=True) if name not in known]
+        problems = (
+            one.unreadable.get(name, f"{one.place}: has no result of {name}.") for one in lacking
         )
-        for name in result.subject_names
-    ]
+        in_sets = () if lacking else tuple(known[name] for known in by_name)
+        subjects.append(
+            _inputs(
+                name, in_sets, details.get(name, Details()), options.templates, next(problems, None)
+            )
+        )
     if subjects[1:]:
         _warn_of_shared_images(options.templates)
-    centroids = [CommonCentroids(one.subjects, options.settings.direction) for one in results]
+    centroids = list(
+        map(
+            CommonCentroids,
+            (one.subjects for one in results),
+            (options.settings.direction, ANATOMICAL),
+        )
+    )
     if not results[1:] and (opposed := opposed_pairs(centroids[0].in_named_space, names[0])):
         log.info(
             f"In {opposed:,} pairs of tracts the left and the right profile run opposite ways. To "

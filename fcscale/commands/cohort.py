@@ -5,7 +5,8 @@ from typing import Any, NotRequired, TypedDict, cast
 
 from fcscale.cohorts.batch import Clustering, CohortBatch
 from fcscale.cohorts.disk import Disk, estimate_disk
-from fcscale.cohorts.folder import check_folder, preview, run_batch
+from fcscale.cohorts.folder import check_folder, preview, run_batch, run_share
+from fcscale.cohorts.shards import Shard
 from fcscale.cohorts.subjects import find_subjects
 from fcscale.compute.session import Session
 from fcscale.ingestion.sources import checked_chunk_size, checked_space
@@ -39,6 +40,7 @@ class CohortResult(TypedDict):
     failed: int
     subjects: list[SubjectRow]
     unchanged: NotRequired[int]  # subjects that an earlier run had done
+    shard: NotRequired[str]  # with it, `subjects` are that shard's
     dry_run: NotRequired[bool]
     disk: NotRequired[Disk]  # of a dry run
 
@@ -51,6 +53,7 @@ def cohort(
     match: str | None = None,
     add: bool = False,
     participants: PathLike | None = None,
+    shard: str | None = None,
     transform: PathLike | Sequence[PathLike] | None = None,
     convention: str | None = None,
     invert: bool = False,
@@ -81,6 +84,9 @@ def cohort(
         A shell pattern that chooses among a folder's files, such as ``"*sift*"``.
     add : bool
         Keep the subjects that `output` has already.
+    shard : str, optional
+        ``"I/N"``, for a job array: do only the I-th of N shares of the subjects. The same call without
+        it then does what is left, and writes the tables.
     participants : path, optional
         A table of covariates, with a row for each participant or each session. It is joined
         beside the dataset's own `participants.tsv` and sessions' tables.
@@ -107,7 +113,7 @@ def cohort(
     >>> [(row["subject"], row["status"]) for row in result["subjects"]]
     [('sub-01', 'done'), ('sub-02', 'done')]
     """
-    parameters = Parameters.checked(**method)
+    parameters, part = Parameters.checked(**method), Shard.checked(shard)
     resources = resources_for(parameters, scheduler, workers, memory_limit, device)
     given: Any = [inputs] if is_path(inputs) else inputs
     folder, places = Location.of(output), [Location.of(path) for path in given]
@@ -116,8 +122,15 @@ def cohort(
     moves = TransformFiles.checked(transform, convention, invert, moving, fixed)
     check_folder(folder, places)
     subjects = find_subjects(places, folder, moves, match=match, add=add, participants=participants)
+    subjects = part.share(subjects) if part else subjects
     if not dry_run:
         with Session(resources) as session:
+            if part:
+                with part.noted(folder):
+                    return cast(
+                        CohortResult,
+                        run_share(batch, subjects, session, add) | {"shard": str(part)},
+                    )
             return cast(CohortResult, run_batch(batch, subjects, session, add))
     disk = estimate_disk(batch, subjects, resources)
-    return cast(CohortResult, preview(batch, subjects, add) | {"disk": disk})
+    return cast(CohortResult, preview(batch, subjects, add, part is not None) | {"disk": disk})

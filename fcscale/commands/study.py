@@ -132,6 +132,7 @@ def study(
     dry_run: bool = False,
     match: str | None = None,
     add: bool = False,
+    shard: str | None = None,
     transform: PathLike | Sequence[PathLike] | None = None,
     convention: str | None = None,
     invert: bool = False,
@@ -161,7 +162,8 @@ def study(
     direction : {"centroid", "anatomical"}, optional
         As for `measure`. By default "centroid", and with `segmented` "anatomical".
     names : path or "hcp1065", optional
-        An atlas that names the bundles. Its whole tracts are measured too, into `tracts/`.
+        An atlas that names the bundles. Its whole tracts are measured too, into `tracts/`. With
+        `atlas`, it gives only those.
     model : str, optional
         A formula for `stats`, such as ``"FA ~ group + age"``.
     test, reference, person, correction, permutations, min_count, min_subjects, exclude_flagged, seed
@@ -176,6 +178,9 @@ def study(
         As for `atlas`.
     threshold : float, optional
         That of each subject's clustering, in mm.
+    shard : str, optional
+        ``"I/N"``, for a job array: do only the I-th of N shares of the subjects. The same call without
+        it then does what is left, and writes the tables. The result is that of `cohort`.
     prune : bool
         At the end, remove the resampled streamlines, which are nearly all of the study's disk.
     dry_run : bool
@@ -215,10 +220,15 @@ def study(
     subjects = find_subjects(places, folder.subjects, options.moves, results=folder.place, **search)
     batch = options.batch(folder.subjects, subjects)
     sizes = check_subjects(folder, options, batch, subjects)
+    subjects = options.shard.share(subjects) if options.shard else subjects
     if dry_run:
         disk = estimate_disk(batch, subjects, options.resources, sizes)
-        return preview(batch, subjects, add) | {"disk": disk}  # type: ignore[return-value]
+        return preview(batch, subjects, add, shard is not None) | {"disk": disk}  # type: ignore[return-value]
     folder.state.make_dir()
-    with exclusive(folder.report), Session(options.resources) as session:
-        runner = Runner(folder, session, force)
-        return _summary(folder, Study(runner, options, batch, subjects).run(), runner.redone)
+    session = Session(options.resources)
+    steps = Study(runner := Runner(folder, session, force), options, batch, subjects)
+    if options.shard:
+        with options.shard.noted(folder.subjects), session:
+            return steps.run_share() | {"shard": str(options.shard)}  # type: ignore[return-value]
+    with exclusive(folder.report), session:
+        return _summary(folder, steps.run(), runner.redone)

@@ -11,6 +11,7 @@ from typing import Any
 from distributed import Client
 
 from fcscale import __version__
+from fcscale.compute.queues import has_queue, jobs_remain
 from fcscale.compute.resources import LEAST_MEMORY
 from fcscale.errors import FcscaleError, InputError
 from fcscale.places.location import Location, cause
@@ -22,6 +23,10 @@ _UNSTATED_MEMORY = 2_000_000_000  # per thread, for a worker that has no limit
 _NAMED = 5  # workers in one message
 # In the scheduler's metadata: how many workers there can still be, if whoever starts them knows.
 MOST_WORKERS = "fcscale-most-workers"
+JOBS_ENDED = (
+    "All of the cluster's jobs have ended: they failed, were cancelled or ran out of time. See their "
+    "logs, and run the same command, which resumes."
+)
 
 
 def on_workers(
@@ -35,20 +40,21 @@ def on_workers(
     return {name: answer for name, answer in answers.items() if not isinstance(answer, OSError)}
 
 
-def has_queue(client: Client) -> bool:
-    """Whether a batch system starts the workers, so that they may be long in coming."""
-    manager = client.get_metadata("cluster-manager-info", default=None) or {}
-    return "jobqueue" in str(manager.get("type"))
-
-
 def _still_possible(client: Client, wanted: int) -> int:
     return max(1, min(wanted, client.get_metadata(MOST_WORKERS, default=wanted)))
 
 
 def wait_for_workers(client: Client, wanted: int) -> dict[str, dict[str, Any]]:
     start, said = time.monotonic(), False
+    asked, summons = start, None
     while len(workers := client.scheduler_info(n_workers=-1)["workers"]) < wanted:
-        if len(workers) >= _still_possible(client, wanted):
+        summons = summons or client.submit(int, pure=False)  # an adaptive cluster waits for a task
+        has_ended = len(workers) >= _still_possible(client, wanted)
+        if time.monotonic() - asked > _WORKER_SECONDS:
+            asked, has_ended = time.monotonic(), has_ended or jobs_remain(client) is False
+        if has_ended and not workers:
+            raise FcscaleError(JOBS_ENDED)
+        if has_ended:
             log.warning(
                 f"Starting with {len(workers)} of {wanted} workers: the others' jobs have ended."
             )

@@ -12,11 +12,12 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, wraps
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ParamSpec
 
 from fcscale import progress
+from fcscale.errors import FcscaleError
 from fcscale.kernels.backend import Backend, Cpu
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ GPU_CHUNK_STREAMLINES = 131_072  # a device needs more work at a time to be kept
 _LARGEST_PARTITION = 128 << 20
 _PARTITIONS_IN_MEMORY = 16  # leaves room for a shuffle's copies and for the centroids
 _LONGEST_SPAN = 32  # chunks: bounds the work that a lost worker takes with it
+Arguments = ParamSpec("Arguments")
 GPU = "GPU"  # the Dask resource that marks a worker with a device
 
 
@@ -53,6 +55,25 @@ def thread_pool(threads: int, name: str = "fcscale") -> Iterator[ThreadPoolExecu
             pool.shutdown(cancel_futures=True)
 
 
+class GpusLeftError(FcscaleError):
+    """The last GPU worker has left a job that may go on without."""
+
+
+def resuming_on_cpus(job: Callable[Arguments, None]) -> Callable[Arguments, None]:
+    """Make a job that keeps checkpoints go on with the CPU if its engine loses all GPU workers."""
+
+    @wraps(job)
+    def run(*arguments: Any, **keywords: Any) -> None:
+        try:
+            job(*arguments, **keywords)
+        except GpusLeftError:
+            progress.log.warning("The last GPU worker has left. Going on with the CPU.")
+            on_cpus: Any = [one.on_cpus() if isinstance(one, Engine) else one for one in arguments]
+            job(*on_cpus, **keywords)
+
+    return run
+
+
 @dataclass
 class Engine:
     """Runs graphs on threads. `schedulers.DistributedEngine` runs the same graphs on workers."""
@@ -65,6 +86,7 @@ class Engine:
     pool: ThreadPoolExecutor | None = None  # with none, tasks run in the calling thread
     spare_threads: int = 0  # that it may add to its workers for a while
     stopped: threading.Event | None = None  # once it is set, the job ends with its running tasks
+    gpu_share: float = 1  # of a worker's device, that a task with kernels holds
 
     @property
     def is_distributed(self) -> bool:
@@ -105,7 +127,7 @@ class Engine:
         import dask
 
         marked = gpu and self.device == "gpu" and self.is_distributed
-        with dask.annotate(resources={GPU: 1}) if marked else nullcontext():
+        with dask.annotate(resources={GPU: self.gpu_share}) if marked else nullcontext():
             name = _name(stage)
             return dask.delayed(function, name=name, traverse=False)(*needs, dask_key_name=name)
 
@@ -163,6 +185,10 @@ class Engine:
 
     def on_cpus(self) -> Engine:
         return replace(self, backend=Cpu(), device="cpu")
+
+    def for_cohort(self) -> Engine:
+        """The engine for work on many subjects, in which no core may idle for a GPU."""
+        return self
 
     def within_task(self) -> Engine:
         """An engine for a whole job inside one task of this one."""

@@ -1,5 +1,6 @@
 """The options that say where a job runs. None of them changes its result."""
 
+import operator
 import os
 import re
 from contextlib import suppress
@@ -13,6 +14,7 @@ THREADS, LOCAL = "threads", "local"
 DEVICES = ("auto", "cpu", "gpu")
 # A worker process takes about 250 MB once it has loaded its libraries.
 LEAST_MEMORY = 500_000_000
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _UNITS |= {"ki": 1 << 10, "mi": 1 << 20, "gi": 1 << 30, "ti": 1 << 40}
 
@@ -57,9 +59,9 @@ def _control_group_values(*names: str) -> list[list[str]]:
     """The words of these files in this process's control groups, where SLURM and containers put limits."""
     values = []
     with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+        for line in _OWN_GROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
-            top = Path("/sys/fs/cgroup", controllers)
+            top = _GROUPS / controllers
             group = Path(path.lstrip("/"))
             for file in (
                 top / folder / name for folder in (group, *group.parents) for name in names
@@ -69,14 +71,21 @@ def _control_group_values(*names: str) -> list[list[str]]:
     return values
 
 
+def _slurm(name: str) -> list[int]:
+    """One of the limits that SLURM gives its job, if any. Not every cluster enforces them."""
+    text = os.environ.get(f"SLURM_{name}", "")
+    return [int(text)] if text.isdecimal() and int(text) else []
+
+
 def cores() -> int:
     counts = [
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     ]
-    for words in _control_group_values("cpu.max"):
+    first_version = (_control_group_values(f"cpu.cfs_{name}_us") for name in ("quota", "period"))
+    for words in [*_control_group_values("cpu.max"), *map(operator.add, *first_version)]:
         if len(words) == 2 and words[0].isdigit():
             counts.append(-(-int(words[0]) // int(words[1])))
-    return max(1, min(counts))
+    return max(1, min([*counts, *_slurm("CPUS_PER_TASK"), *_slurm("CPUS_ON_NODE")]))
 
 
 def machine_memory() -> int:
@@ -86,6 +95,8 @@ def machine_memory() -> int:
     sizes = [psutil.virtual_memory().total]
     for words in _control_group_values("memory.max", "memory.limit_in_bytes"):
         sizes += [int(word) for word in words if word.isdigit()]
+    sizes += [megabytes << 20 for megabytes in _slurm("MEM_PER_NODE")]
+    sizes += [megabytes * cores() << 20 for megabytes in _slurm("MEM_PER_CPU")]
     with suppress(ImportError):
         import resource
 

@@ -5,9 +5,10 @@ import logging
 import os
 import tempfile
 import time
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
 from itertools import cycle
@@ -15,10 +16,11 @@ from typing import Any
 
 import dask
 from dask.delayed import Delayed
-from distributed import Client, KilledWorker, LocalCluster
+from distributed import Client, Event, KilledWorker, LocalCluster, get_worker
 
 from fcscale.compute import allocator, checks, devices
-from fcscale.compute.engine import GPU, Engine, partition_bytes_in
+from fcscale.compute.engine import GPU, Engine, GpusLeftError, partition_bytes_in
+from fcscale.compute.queues import jobs_remain
 from fcscale.compute.resources import LOCAL, THREADS, Resources
 from fcscale.compute.spawning import ScriptlessNanny
 from fcscale.errors import FcscaleError, InputError
@@ -31,8 +33,14 @@ _DATAFRAME_BYTES = 150_000_000  # of a worker's memory, for dask.dataframe and w
 _POLL_SECONDS = 0.1
 _WORKER_CHECK_SECONDS = 2
 _PAUSED_SECONDS = 20
+_ENDS = ("finished", "error")
 _MORE_MEMORY = "Give each more, with --memory-limit, and run the same command, which resumes."
+_KILLS_WORKERS = (
+    f"Its worker died each time that it ran, most likely for lack of memory. {_MORE_MEMORY}"
+)
 _NO_WORKERS_SECONDS = 120  # how long a running job waits for lost workers to return
+_NO_GPU_SECONDS = 10  # likewise, for a GPU worker that its nanny restarts
+_SHARED_GPU = 2**-10  # lets all of a worker's threads run tasks, whose kernels the device queues
 # By default the dashboard listens on every interface.
 _LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 _SETTINGS = {
@@ -135,14 +143,26 @@ def _without_last(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments[:-1])
 
 
-def _whole(engine: Engine, item: Any, job: Callable[[Engine, Any], Any]) -> Any:
-    return job(engine, item)
+class _Interrupted:
+    """The result of a job whose earlier attempt did not end, because its worker was lost."""
+
+
+def _whole(engine: Engine, numbered: tuple[str, Any], job: Callable[[Engine, Any], Any]) -> Any:
+    """Run a job once. Dask would repeat it beside the one that killed its worker, and both would fail."""
+    begun = Event(numbered[0])
+    if begun.is_set():
+        return _Interrupted()
+    begun.set()
+    has_gpu = get_worker().state.total_resources.get(GPU, 0) >= 1
+    return job(engine if has_gpu else engine.on_cpus(), numbered[1])
 
 
 @dataclass
 class DistributedEngine(Engine):
     client: Any = None
     is_on_this_host: bool = False  # and so results need not pass through the scheduler
+    requires_gpu: bool = False  # as `--device gpu` does, where `auto` only prefers one
+    is_mixed: bool = False  # some workers have no GPU
 
     @property
     def is_distributed(self) -> bool:
@@ -175,7 +195,9 @@ class DistributedEngine(Engine):
 
     def run(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
         with self._submitted(tasks) as futures:
-            self._watch(stage, futures, to_the_end=False)
+            for _ in self._ended(stage, futures, self.device == "gpu"):
+                if any(future.status == "error" for future in futures):
+                    break
             for future in futures:
                 if future.status == "error":
                     raise _failure(stage, future)
@@ -184,15 +206,59 @@ class DistributedEngine(Engine):
     def persisted(self, tasks: Sequence[Delayed]) -> list[Delayed]:
         return self.client.persist(list(tasks), optimize_graph=False) if tasks else []
 
+    def for_cohort(self) -> Engine:
+        if self.is_mixed and not self.requires_gpu:
+            return self.on_cpus()
+        return replace(self, gpu_share=_SHARED_GPU)
+
     def run_whole(
         self, stage: str, job: Callable[[Engine, Any], Any], items: Sequence[Any]
     ) -> list[Any]:
-        tasks = self.each(
-            stage, partial(_whole, self.within_task()), items, self.shared(job), gpu=True
+        """Run a job for each item. Those that lose their worker run again apart, and at last alone."""
+        outcomes: dict[int, Any] = {}
+        for attempt, most in enumerate((len(items), len(self.client.nthreads()) or 1, 1)):
+            left = [number for number in range(len(items)) if number not in outcomes]
+            for begin in range(0, len(left), max(most, 1)):
+                batch = {number: items[number] for number in left[begin : begin + most]}
+                outcomes |= self._attempted(stage, job, batch)
+                if attempt and len(batch) == 1:
+                    outcomes.setdefault(left[begin], FcscaleError(_KILLS_WORKERS))
+        return [outcomes[number] for number in range(len(items))]
+
+    def _attempted(
+        self, stage: str, job: Callable[[Engine, Any], Any], items: dict[int, Any]
+    ) -> dict[int, Any]:
+        """The outcomes of the jobs that end. Each is fetched at once, so that no lost worker takes it."""
+        run, outcomes = uuid.uuid4().hex, {}
+        numbered, on_gpus = (
+            [(f"{run}-{n}", item) for n, item in items.items()],
+            self.requires_gpu and self.device == "gpu",
+        )
+        placing = replace(self, gpu_share=_SHARED_GPU)
+        tasks = placing.each(
+            stage, partial(_whole, self.within_task()), numbered, self.shared(job), gpu=on_gpus
         )
         with self._submitted(tasks) as futures:
-            self._watch(stage, futures, to_the_end=True)
-            return [_failure(stage, f) if f.status == "error" else f.result() for f in futures]
+            numbers = {future.key: number for future, number in zip(futures, items, strict=True)}
+            for ended in self._ended(stage, futures, on_gpus):
+                for future in ended:
+                    with suppress(
+                        KilledWorker, TimeoutError
+                    ):  # the second, if its worker has just died
+                        is_lost = future.status == "error" and isinstance(
+                            future.exception(), KilledWorker
+                        )
+                        is_result = future.status != "error" or is_lost
+                        outcome = (
+                            future.result(_CONNECT_SECONDS)
+                            if is_result
+                            else _failure(stage, future)
+                        )
+                        if not isinstance(outcome, _Interrupted):
+                            outcomes[numbers[future.key]] = outcome
+                    future.release()
+                    Event(f"{run}-{numbers[future.key]}", self.client).clear()
+        return outcomes
 
     @contextmanager
     def _submitted(self, tasks: Sequence[Delayed]) -> Iterator[list[Any]]:
@@ -205,40 +271,57 @@ class DistributedEngine(Engine):
                 with suppress(Exception):  # the scheduler may be gone
                     future.release()
 
-    def _watch(self, stage: str, futures: list[Any], to_the_end: bool) -> None:
-        """Show progress until all have ended or, unless `to_the_end`, one has failed."""
-        start = called = last_active = time.monotonic()
-        while True:
-            states = [future.status for future in futures]
-            ended = states.count("finished") + states.count("error")
-            self._advance(stage, ended, len(states))
-            if ended == len(states) or ("error" in states and not to_the_end):
-                return
+    def _ended(self, stage: str, futures: list[Any], needs_gpu: bool) -> Iterator[list[Any]]:
+        """Yield the futures as they end, some at a time. Show progress, and raise if none can go on."""
+        start = checked = last_active = last_gpu = time.monotonic()
+        pending = list(futures)
+        self._advance(stage, 0, len(futures))
+        while pending:
+            states = [future.status for future in pending]
             if "cancelled" in states or self.client.status != "running":
                 raise FcscaleError("The scheduler was lost. Run the same command, which resumes.")
+            ended = [f for f, state in zip(pending, states, strict=True) if state in _ENDS]
+            pending = [f for f, state in zip(pending, states, strict=True) if state not in _ENDS]
+            self._advance(stage, len(futures) - len(pending), len(futures))
+            if ended:
+                yield ended
             # Short stages are many, so the pause is in proportion to the time so far.
-            time.sleep(min(max((time.monotonic() - start) / 50, 0.002), _POLL_SECONDS))
-            if time.monotonic() - called > _WORKER_CHECK_SECONDS:
-                called = time.monotonic()
+            time.sleep(
+                min(max((time.monotonic() - start) / 50, 0.002), _POLL_SECONDS) * bool(pending)
+            )
+            if pending and time.monotonic() - checked > _WORKER_CHECK_SECONDS:
                 with suppress(OSError):  # a lost scheduler shows in the states
-                    last_active = self._check_workers(stage, last_active)
+                    workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+                    last_active = self._check_workers(
+                        stage, [w["status"] for w in workers], last_active
+                    )
+                    if not needs_gpu or any(worker["resources"].get(GPU) for worker in workers):
+                        last_gpu = time.monotonic()
+                if (checked := time.monotonic()) - last_gpu > _NO_GPU_SECONDS:
+                    raise (FcscaleError if self.requires_gpu else GpusLeftError)(
+                        f"The last GPU worker has left, in the stage '{stage}'. Start one, or use --device "
+                        "cpu, and run the same command, which resumes."
+                    )
 
-    def _check_workers(self, stage: str, last_active: float) -> float:
-        """Return when a worker was last running, and give up if that is long ago."""
-        states = [
-            worker["status"]
-            for worker in self.client.scheduler_info(n_workers=-1)["workers"].values()
-        ]
+    def _check_workers(self, stage: str, states: list[str], last_active: float) -> float:
+        """Return when a worker was last running or to be expected, and give up if that is long ago."""
         if "paused" in states:  # perhaps only for memory that is free, but not yet returned
             self.client.run(allocator.release_freed_memory, on_error="ignore")
-        if "running" in states or (not states and checks.has_queue(self.client)):
+        if "running" in states:
             return time.monotonic()
-        if "paused" in states and time.monotonic() - last_active > _PAUSED_SECONDS:
+        if (idle := time.monotonic() - last_active) > _PAUSED_SECONDS:
+            if "paused" in states:
+                raise FcscaleError(
+                    f"All workers have paused for lack of memory in the stage '{stage}'. {_MORE_MEMORY}"
+                )
+            if (remain := jobs_remain(self.client)) is False:
+                raise FcscaleError(checks.JOBS_ENDED)
+            if remain:
+                return time.monotonic()
+        if idle > _NO_WORKERS_SECONDS:
             raise FcscaleError(
-                f"All workers have paused for lack of memory in the stage '{stage}'. {_MORE_MEMORY}"
+                "All workers have left, or their jobs have ended. Run the same command, which resumes."
             )
-        if time.monotonic() - last_active > _NO_WORKERS_SECONDS:
-            raise FcscaleError("All workers have left. Run the same command, which resumes.")
         return last_active
 
 
@@ -277,5 +360,6 @@ def engine_on(
         from fcscale.kernels.cuda.backend import Cuda
 
         engine.backend, engine.device = Cuda(), "gpu"
+        engine.requires_gpu, engine.is_mixed = resources.device == "gpu", len(marked) < len(workers)
         engine.memory = min(engine.memory, *free_bytes.values())
     return engine

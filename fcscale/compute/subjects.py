@@ -89,11 +89,12 @@ def map_subjects(
     whole = {n: subjects[n] for n, width in widths.items() if engine.is_distributed and width == 1}
     queue, stopped = deque(n for n in widths if n not in whole), threading.Event()
     outcomes: dict[int, Outcome] = {}
+    sharing = engine.for_cohort() if subjects[1:] else engine
 
     def run_next(_: int) -> None:
         number = queue.popleft()  # Dask starts independent tasks in no fixed order
         share = (
-            replace(engine, workers=widths[number]) if widths[number] > 1 else engine.within_task()
+            replace(sharing, workers=widths[number]) if widths[number] > 1 else engine.within_task()
         )
         outcomes[number] = attempt(replace(share, stopped=stopped), subjects[number])
 

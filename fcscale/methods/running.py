@@ -5,7 +5,7 @@ from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
-from fcscale.compute.engine import Engine
+from fcscale.compute.engine import Engine, resuming_on_cpus
 from fcscale.compute.memory import warn_if_too_large
 from fcscale.compute.preloading import in_background
 from fcscale.compute.resources import Resources
@@ -75,6 +75,7 @@ def _noise_warning(
     )
 
 
+@resuming_on_cpus
 def cluster_on(
     engine: Engine, subject: Source, target: Output, parameters: Parameters, chunk_size: int | None
 ) -> None:

@@ -35,7 +35,11 @@ def study_content(study: StudyFolder) -> PageContent:
         done, rows = population.opened(study.subjects, rows)
         if done and done[0].result.kind == layout.SEGMENTATION:
             common_names([subject.result for subject in done])
-            return PageContent(title, "segmented study", done, rows, tables=tables)
+            whole = None
+            if manifest.is_cohort(inner := study.tracts.subjects):
+                whole, _ = population.opened(inner, manifest.read_manifest(inner))
+                whole = whole if [s.name for s in whole] == [s.name for s in done] else None
+            return PageContent(title, "segmented study", done, rows, tables=tables, tracts=whole)
         return PageContent(
             title, "study", [], rows, "It has no atlas yet, so there are no bundles to show."
         )

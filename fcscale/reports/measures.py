@@ -11,6 +11,7 @@ from fcscale.errors import InputError
 from fcscale.places.location import Location
 from fcscale.results.names import bundle_ids
 from fcscale.tractometry import files
+from fcscale.tractometry.profile_store import ProfileStore
 from fcscale.tractometry.settings import BUNDLE_COLUMNS, NODE_COLUMNS
 from fcscale.tractometry.table_reading import Table, Texts
 
@@ -148,7 +149,30 @@ class MeasureTables:
         shape = (len(self.maps), len(labels), int(node_places.max()) + 1)
         singles = np.full((*shape[:2], len(singled), shape[2]), np.nan, np.float32)
         counts, sums, squares = np.zeros((3, *shape))
-        for block in self.nodes.blocks(["subjectID", "tractID"], ["nodeID", *self.maps]):
+        store = ProfileStore.open(self.folder)
+        for index, name in enumerate(self.maps if store else ()):
+            assert store
+            tracts = tract_places(Texts(store.tracts, np.arange(len(store.tracts))))
+            everyone = Texts(store.subjects, np.arange(len(store.subjects)))
+            rows, shown = (
+                np.flatnonzero(subject_places(everyone) >= 0).tolist(),
+                np.flatnonzero(tracts >= 0),
+            )
+            owners = singled_places(everyone)[rows]
+            for scans, values in store.view(name)[rows, shown.tolist()].blocks():
+                values = values[..., node_places >= 0].astype(float)
+                for total, terms in (
+                    (counts, np.isfinite(values)),
+                    (sums, values),
+                    (squares, values * values),
+                ):
+                    total[index, tracts[shown]] += np.nansum(terms, axis=0)
+                for owner, profiles in zip(owners[scans], values, strict=True):
+                    if owner >= 0:
+                        singles[index, tracts[shown], owner] = profiles
+        for block in (
+            () if store else self.nodes.blocks(["subjectID", "tractID"], ["nodeID", *self.maps])
+        ):
             tracts = tract_places(block.texts["tractID"])
             owners = singled_places(block.texts["subjectID"])
             nodes = node_places[self.nodes.indices(block, "nodeID", len(node_places))]

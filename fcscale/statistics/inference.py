@@ -21,6 +21,7 @@ from fcscale.statistics.permutations import (
     schemes,
 )
 from fcscale.statistics.settings import FDR, MAX, PERMUTE, TFCE, Settings
+from fcscale.tractometry.profile_store import StoredProfiles
 
 # The sizes of tasks and batches depend on the data alone, so that no scheduler can change a sum.
 _NODES_PER_TASK = 2000
@@ -36,7 +37,7 @@ _MOST_VARIANCE_OF_Z = 1.25  # at which an uncorrected p of 0.05 is really 0.08
 class TestedProfiles(NamedTuple):
     """One measure along some bundles."""
 
-    values: np.ndarray  # (scans, bundles, nodes), and NaN where there is none
+    values: np.ndarray | StoredProfiles  # (scans, bundles, nodes), and NaN where there is none
     spacings: np.ndarray  # (bundles,): the distance between nodes
 
 
@@ -99,7 +100,7 @@ def _test_part(
 ) -> _Part:
     (values, spacings), correction, design = job[0], job[1], designs[job[2]]
     scans, bundles, nodes = values.shape
-    fit, columns = Fit(design, values.reshape(scans, -1), min_subjects), design.adjusted
+    fit, columns = Fit(design, np.asarray(values).reshape(scans, -1), min_subjects), design.adjusted
     z = fit.z(columns.T[None])[0]
     scores = (
         enhanced(z.reshape(bundles, nodes), spacings).ravel() if correction == TFCE else np.abs(z)

@@ -13,11 +13,13 @@ from fcscale.progress import some
 from fcscale.results.names import bundle_ids
 from fcscale.results.selection import Selection, selected
 from fcscale.statistics.settings import COUNT, LENGTH, VOLUME
+from fcscale.tractometry.profile_store import ProfileStore, StoredProfiles
 from fcscale.tractometry.settings import BUNDLE_COLUMNS, NODE_COLUMNS
 from fcscale.tractometry.table_reading import Block, Table, Texts
 
 SESSION = "sessionID"  # pyAFQ's
 MOST_VALUES = 1_000_000_000  # scans times bundles times nodes: 8 GB
+MOST_STORED_VALUES = 4_000_000_000  # the same of a study's own profiles, which tasks read in slices
 # A stray nodeID must not claim gigabytes. A row of CSV has 8 bytes at least, and of Parquet about 3.
 _FREE_VALUES, _MOST_VALUES_PER_BYTE = 1 << 24, 4
 _GROWTH = 1.25
@@ -32,7 +34,9 @@ class Measurements:
     scans: list[ScanKey]
     tracts: list[str]
     means: np.ndarray  # (scans, bundles): of the whole bundle
-    profiles: np.ndarray  # (scans, bundles, nodes); no nodes if the measure is a whole bundle's
+    profiles: (
+        np.ndarray | StoredProfiles
+    )  # (scans, bundles, nodes); no nodes for a bundle's measure
     listed: np.ndarray  # (bundles, nodes): whether the table has such rows
     counts: np.ndarray | None = None  # (scans, bundles)
     lengths: np.ndarray | None = None  # (scans, bundles), in mm
@@ -46,6 +50,9 @@ class Measurements:
 
     def extremes(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest value of each profile, as (scans, bundles), or NaN."""
+        if isinstance(self.profiles, StoredProfiles):
+            extremes = self.profiles.extremes()
+            return extremes[..., 0], extremes[..., 1]
         values = self.profiles if self.has_nodes else self.means[..., None]
         return np.fmin.reduce(values, axis=2), np.fmax.reduce(values, axis=2)
 
@@ -55,7 +62,11 @@ class Measurements:
 
     def blank(self, cells: np.ndarray) -> None:
         """Make missing the bundles that `cells` (scans, bundles) marks."""
-        self.means[cells] = self.profiles[cells] = np.nan
+        self.means[cells] = np.nan
+        if isinstance(self.profiles, StoredProfiles):
+            self.profiles.blanked[cells] = True
+        else:
+            self.profiles[cells] = np.nan
 
     def blank_small_bundles(self, min_count: int) -> int:
         """Make bundles of fewer streamlines missing, unless their size is tested, and count them."""
@@ -91,13 +102,18 @@ class Measurements:
 
     def keep(self, scans: Sequence[int]) -> "Measurements":
         """Keep these scans, in this order. The profiles are moved in place, so the original is spent."""
-        for bundle in range(len(self.tracts)):
-            self.profiles[: len(scans), bundle] = self.profiles[scans, bundle]
+        profiles: Any = (
+            self.profiles[scans, :]
+            if isinstance(self.profiles, StoredProfiles)
+            else self.profiles[: len(scans), :]
+        )
+        for bundle in range(len(self.tracts)) if isinstance(self.profiles, np.ndarray) else ():
+            profiles[:, bundle] = self.profiles[scans, bundle]  # type: ignore[index]
         return replace(
             self,
             scans=[self.scans[scan] for scan in scans],
             means=self.means[scans],
-            profiles=self.profiles[: len(scans)],
+            profiles=profiles,
             counts=None if self.counts is None else self.counts[scans],
             lengths=None if self.lengths is None else self.lengths[scans],
         )
@@ -109,6 +125,15 @@ class Measurements:
         spacings = _mean(self.lengths, 0) / np.maximum(self.listed.sum(axis=1) - 1, 1)
         known = spacings > 0
         return np.where(known, spacings, np.median(spacings[known]) if known.any() else 1)
+
+
+def check_size(place: Location, values: int, is_stored: bool) -> None:
+    """Refuse an analysis of more values than the limit, which is higher for a study's stored profiles."""
+    if values > (most := MOST_STORED_VALUES if is_stored else MOST_VALUES):
+        raise InputError(
+            f"{place}: its subjects, bundles, nodes and maps make {values:,} values to test, and the limit "
+            f"is {most:,}. Measure fewer nodes or bundles, or test fewer maps."
+        )
 
 
 def _mean(values: np.ndarray, axis: int) -> np.ndarray:
@@ -305,12 +330,27 @@ class TableFolder:
     def maps(self) -> list[str]:
         return [name for name in self.nodes.columns if name not in (*NODE_COLUMNS, SESSION, "")]
 
+    def _stored(self, maps: list[str]) -> list[Measurements]:
+        """A study's stored profiles, without their means; none if the user has edited the table of nodes."""
+        has_means = self.bundles and set(maps) <= set(self.bundles.columns)
+        if not has_means or not (store := ProfileStore.open(self.place)):
+            return []
+        scans, listed = (
+            [(name, "") for name in store.subjects],
+            np.ones((len(store.tracts), store.nodes), bool),
+        )
+        check_size(self.place, len(scans) * listed.size * len(maps), is_stored=True)
+        return [
+            Measurements(name, scans, store.tracts, np.empty(0), store.view(name), listed)
+            for name in maps
+        ]
+
     def read(self, measures: list[str], expected_scans: int = 0) -> list[Measurements]:
         """Read some maps, or some measures of whole bundles. All have the same scans and bundles."""
         if measures[0] not in self.maps:
             assert self.bundles
             return [_read_bundles(self.bundles, measure) for measure in measures]
-        maps = _read_profiles(self.nodes, measures, expected_scans)
+        maps = self._stored(measures) or _read_profiles(self.nodes, measures, expected_scans)
         if self.bundles:
             maps = [_with_bundles(data, self.bundles) for data in maps]
         table = Table.find(self.place, "node_positions")

@@ -12,6 +12,7 @@ from fcscale.atlases.segmentation import Segmenter
 from fcscale.cohorts.batch import Clustering, CohortBatch, Segmenting
 from fcscale.cohorts.measuring import MeasureOptions
 from fcscale.cohorts.segmented.importing import segmented_batch
+from fcscale.cohorts.shards import Shard
 from fcscale.cohorts.subject import Subject
 from fcscale.compute.resources import Resources
 from fcscale.errors import InputError
@@ -80,6 +81,7 @@ class BundleOptions:
     plan: AtlasPlan | None = None
     clustering: Parameters | None = None  # of each subject, for the study's own atlas
     fixed: Reference | None = None
+    names: Reference | None = None  # the atlas whose whole tracts are measured too
 
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> "BundleOptions":
@@ -99,14 +101,17 @@ class BundleOptions:
             plan = AtlasPlan.checked(
                 warp=True, bundles=given["bundles"], names=names, reach=given["reach"]
             )
-            return cls(plan, Parameters.checked(threshold=given["threshold"]))
-        _refuse("does not apply to --atlas, which builds no bundles", asked, *_BUILDING)
-        return cls(fixed=Reference.open(_fixed_atlas(given["atlas"]), None, given["space"], **axes))
-
-    @property
-    def names(self) -> Reference | None:
-        """The atlas whose whole tracts are measured too."""
-        return self.plan.names if self.plan else None
+            return cls(plan, Parameters.checked(threshold=given["threshold"]), names=names)
+        _refuse("does not apply to --atlas, which builds no bundles", asked, *_BUILDING[1:])
+        names, fixed_axes = (
+            (None, axes)
+            if given["names"] is None
+            else (for_names(given["names"], **axes), dict.fromkeys(axes))
+        )
+        return cls(
+            fixed=Reference.open(_fixed_atlas(given["atlas"]), None, given["space"], **fixed_axes),
+            names=names,
+        )
 
 
 @dataclass(frozen=True)
@@ -118,6 +123,7 @@ class StudyOptions:
     resources: Resources
     space: str | None
     chunk_size: int | None
+    shard: Shard | None
     add: bool
     prune: bool
     force: bool
@@ -150,6 +156,7 @@ class StudyOptions:
             resources,
             space,
             chunk_size,
+            Shard.checked(given["shard"]),
             *switches,
         )
 

@@ -16,6 +16,8 @@ from fcscale.studies.covariates import SubjectsTable
 from fcscale.studies.options import StudyOptions
 from fcscale.studies.steps import has_tracts
 from fcscale.tractometry import files
+from fcscale.tractometry.planning import check_profile_size
+from fcscale.tractometry.profile_store import PROFILES
 from fcscale.tractometry.tables import subject_rows
 from fcscale.tractometry.writing import advise_on_size
 
@@ -43,6 +45,7 @@ def check_output(study: StudyFolder, options: StudyOptions, inputs: Sequence[Loc
         for file in (
             folder.atlas,
             folder.report,
+            folder.place / PROFILES,
             *files.replaced(folder.place, measuring.format, with_regions),
         ):
             if any(file.resolved().holds(given) for given in inputs):
@@ -71,10 +74,17 @@ def check_subjects(
     bundles = plan.bundles if plan and plan.bundles else len(batch.job.bundle_names())
     if options.testing:
         from fcscale.statistics.analysis import check_analysis
+        from fcscale.statistics.measurements import check_size
 
+        tested = len(options.testing.measures(maps)) * nodes
+        if options.testing.formula.responses[0] in maps:
+            check_size(
+                study.place, len(everyone) * bundles * tested, is_stored=not study.place.is_url
+            )
         check_analysis(
             options.testing, rows, maps, levels_of(subject.details for subject in everyone)
         )
     advise_on_size(measuring.format, len(everyone) * bundles * nodes, len(maps))
     bundles += len(names.atlas.names) if names else 0
+    check_profile_size(study.place, bundles, nodes)
     return TableSizes(bundles, nodes, len(maps), measuring.format, plan is not None)

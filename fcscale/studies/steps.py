@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from fcscale import __version__
 from fcscale.atlases.building import AtlasPlan, build_atlas
 from fcscale.cohorts.batch import CohortBatch, attributes_of
-from fcscale.cohorts.folder import finished_members, run_batch
+from fcscale.cohorts.details import Details
+from fcscale.cohorts.folder import finished_members, run_batch, run_share
 from fcscale.cohorts.measuring import planned
 from fcscale.cohorts.subject import Subject
 from fcscale.compute.engine import Engine
@@ -20,17 +21,21 @@ from fcscale.reports.rendering import rendered
 from fcscale.results import manifest, pruning
 from fcscale.results.opening import Result, open_result
 from fcscale.results.study_folder import REPORT, TRACTS, StudyFolder
+from fcscale.results.subject import LabelledSubject
 from fcscale.store import pruned
 from fcscale.store.draft import Output, digest
+from fcscale.store.reading import Contents
 from fcscale.store.wholeness import whole_store
 from fcscale.studies.covariates import SubjectsTable, as_csv
 from fcscale.studies.options import StudyOptions
 from fcscale.studies.runner import Runner, Step
+from fcscale.studies.tables import write_study_tables
 from fcscale.tractometry import files
 from fcscale.tractometry.checkpoints import Checkpoints
 from fcscale.tractometry.planning import MeasurePlan
+from fcscale.tractometry.profile_store import stored_files
 from fcscale.tractometry.tables import subject_rows, write_levels
-from fcscale.tractometry.writing import MeasureResult, measure_result, write_tables
+from fcscale.tractometry.writing import MeasureResult, measure_result
 
 COHORT, ATLAS, MEASURE, PAGE, STATS = "cohort", "atlas", "measure", "report", "stats"
 
@@ -48,6 +53,14 @@ def has_tracts(study: StudyFolder) -> bool:
         SubjectsTable(study, f"{TRACTS}/").is_known
         or attributes_of(study.tracts.atlas).get("whole_tracts")
     )
+
+
+def _tables_in(folder: Location) -> list[str]:
+    return files.written_before(folder) + stored_files(folder)
+
+
+def _write_report(engine: Engine, study: StudyFolder) -> None:
+    study.report.write(rendered(engine, study_content(study), None, None))
 
 
 def _restore(_: Engine, job: tuple[Location, list[Location]]) -> None:
@@ -93,13 +106,49 @@ class Study:
             cohort, results, measured, self._stats(data) if self.options.testing else None
         )
 
+    def run_share(self) -> dict[str, Any]:
+        """Do for a shard's subjects all that needs no other subject. Return their rows, as `cohort` does."""
+        batches, session = self._batches(), self.runner.session
+        if batches[1:]:
+            SubjectsTable(self.folder, f"{TRACTS}/").remember()
+        shares = [run_share(batch, self.subjects, session, self.options.add) for batch in batches]
+        failed = {
+            row["subject"]
+            for share in shares
+            for row in share["subjects"]
+            if row["status"] != manifest.DONE
+        }
+        rows = [row for row in shares[0]["subjects"] if row["subject"] not in failed]
+        if self.options.bundles.fixed and rows:
+            results = []
+            for batch in batches:
+                labelled = [
+                    LabelledSubject(r["subject"], Contents(batch.folder / r["store"])) for r in rows
+                ]
+                results.append(Result(batch.folder, labelled, labelled[0].result, is_cohort=True))
+            plan = self._plan(results, {subject.name: subject.details for subject in self.subjects})
+            self._checkpoints.update(self._engine, plan, self.options.force)
+        return shares[0]
+
+    @property
+    def _checkpoints(self) -> Checkpoints:
+        return Checkpoints(self.folder.state / "measures")
+
+    def _batches(self) -> list[CohortBatch]:
+        """The job for each subject; and with a fixed atlas, a second that finds its whole tracts."""
+        fixed, names = self.options.bundles.fixed, self.options.bundles.names
+        return (
+            [self.batch, self.options.segmenting(self.folder.tracts.subjects, names)]
+            if fixed and names
+            else [self.batch]
+        )
+
     @property
     def folder(self) -> StudyFolder:
         return self.runner.folder
 
     def _engine(self) -> Engine:
-        listing = self.folder.subjects / manifest.FILE
-        return self.runner.session.engine([listing], listing)
+        return self.runner.session.engine(writes=self.folder.subjects / manifest.FILE)
 
     def _links(self) -> dict[str, list[Location]]:
         """Each subject's files as the user gave them, since a store keeps no URL's signature."""
@@ -109,11 +158,14 @@ class Study:
         }
 
     def _stores(self) -> list[tuple[str, Location]]:
-        rows = manifest.read_manifest(self.folder.subjects)
+        """The name and the store of each finished subject, in each batch."""
+        rows = [
+            (b.folder, row) for b in self._batches() for row in manifest.read_manifest(b.folder)
+        ]
         return [
-            (r["subject"], self.folder.subjects / r["store"])
-            for r in rows
-            if r["status"] == manifest.DONE
+            (row["subject"], folder / row["store"])
+            for folder, row in rows
+            if row["status"] == manifest.DONE
         ]
 
     def _restore(self) -> None:
@@ -133,19 +185,24 @@ class Study:
             log.info(f"Pruning freed {freed / 1e9:.2f} GB. Keep the tractograms where they are.")
 
     def _cohort(self) -> dict[str, Any]:
-        done = run_batch(self.batch, self.subjects, self.runner.session, self.options.add)
-        if (count := len(done["subjects"]) - done["failed"]) == 0:
-            raise FcscaleError(f"{self.folder.subjects}: no subject is done, so there is no study.")
-        self.runner.ran(COHORT, done["unchanged"] < count)
-        return done
+        cohorts = []
+        for batch in self._batches():
+            cohorts.append(
+                done := run_batch(batch, self.subjects, self.runner.session, self.options.add)
+            )
+            if (count := len(done["subjects"]) - done["failed"]) == 0:
+                raise FcscaleError(f"{batch.folder}: no subject is done, so there is no study.")
+            self.runner.ran(COHORT, done["unchanged"] < count)
+        return cohorts[0]
 
     def _bundles(self) -> list[Location]:
         """Bring the bundles up to date, and return the results that hold them."""
         folder, names = self.folder, self.options.bundles.names
         if not names and has_tracts(folder):
             folder.tracts.atlas.remove()
+            folder.tracts.subjects.remove()
         if (plan := self.options.bundles.plan) is None:
-            return [folder.subjects]
+            return [batch.folder for batch in self._batches()]
         self._atlas(plan, places := [folder.atlas] + [folder.tracts.atlas] * bool(names))
         return places
 
@@ -177,16 +234,18 @@ class Study:
         )
         self.runner.ran(ATLAS)
 
-    def _plan(self, results: list[Result]) -> MeasurePlan:
-        plan, links = planned(results, self.options.measuring), self._links()
+    def _plan(
+        self, results: list[Result], details: dict[str, Details] | None = None
+    ) -> MeasurePlan:
+        plan, links = planned(results, self.options.measuring, details), self._links()
         return replace(
             plan,
             subjects=[inputs.with_links(links.get(inputs.name, ())) for inputs in plan.subjects],
         )
 
     def _table_files(self, with_tracts: bool) -> list[str]:
-        names = files.written_before(self.folder.place)
-        inner = files.written_before(self.folder.tracts.place) if with_tracts else []
+        names = _tables_in(self.folder.place)
+        inner = _tables_in(self.folder.tracts.place) if with_tracts else []
         return [
             n
             for n in names + [f"{TRACTS}/{name}" for name in inner]
@@ -197,7 +256,7 @@ class Study:
         """Measure what has changed, and write the tables. Also return a digest of their content."""
         runner = self.runner
         folder = self.folder
-        checkpoints = Checkpoints(self.folder.state / "measures")
+        checkpoints = self._checkpoints
         saved, unchanged = checkpoints.update(self._engine, plan, self.options.force)
         checkpoints.keep_only(saved)
         runner.ran(
@@ -210,7 +269,7 @@ class Study:
             MEASURE,
             recipe,
             listing,
-            lambda: write_tables(plan, folder.place, map(checkpoints.load, saved)),
+            lambda: write_study_tables(self._engine().on_cpus(), folder, plan, checkpoints, saved),
         )
 
         rows, changes = subject_rows({inputs.name: inputs.columns for inputs in plan.subjects}), []
@@ -275,9 +334,10 @@ class Study:
     def _report(self, data: str) -> None:
         def run() -> None:
             self._restore()
-            self.folder.report.write(
-                rendered(self._engine().on_cpus(), study_content(self.folder), None, None)
-            )
+            if (engine := self._engine().on_cpus()).is_distributed:
+                map_subjects(engine, PAGE, _write_report, [self.folder])
+            else:
+                _write_report(engine, self.folder)
 
         rows = [
             row | {"path": "", "warnings": ""}

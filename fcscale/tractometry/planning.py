@@ -20,6 +20,14 @@ _BYTES_PER_MEASURE = 4
 Outcome = Measures | str  # or why there are none
 
 
+def check_profile_size(place: Location, bundles: int, nodes: int) -> None:
+    if bundles * nodes > limits.PROFILE_NODES:
+        raise InputError(
+            f"{place}: has {bundles:,} bundles of {nodes:,} nodes, and the limit is "
+            f"{limits.PROFILE_NODES:,} nodes in all. Lower --nodes, or make fewer clusters."
+        )
+
+
 @dataclass(frozen=True)
 class MeasurePlan:
     """Subjects that have the same bundles, and what to measure of them."""
@@ -40,11 +48,7 @@ class MeasurePlan:
         format: str,
     ) -> "MeasurePlan":
         settings = method.settings
-        if (bundles := sum(map(len, names))) * settings.nodes > limits.PROFILE_NODES:
-            raise InputError(
-                f"{place}: has {bundles:,} bundles of {settings.nodes:,} nodes, and the limit "
-                f"is {limits.PROFILE_NODES:,} nodes in all. Lower --nodes, or make fewer clusters."
-            )
+        check_profile_size(place, sum(map(len, names)), settings.nodes)
         maps = list(dict.fromkeys(name for inputs in subjects for name in inputs.map_names))
         check_map_names(maps)
         settings.check_valid(maps)

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from typing import BinaryIO
@@ -101,6 +102,25 @@ class CsvTables:
         """A full disk must show before any file is replaced."""
         self._bundles.flush()
         self._nodes.flush()
+
+
+class JoinedTables(CsvTables):
+    """The writer of both tables from parts, each of which `CsvTables` has written for some subjects."""
+
+    def __init__(
+        self, stack: ExitStack, folder: Location, layout: Layout, parts: list[Location]
+    ) -> None:
+        super().__init__(stack, folder, layout)
+        for name, whole in ((files.BUNDLES, self._bundles), (files.NODES, self._nodes)):
+            header_bytes = whole.tell()
+            for part in parts:
+                with (part / name).open() as rows:
+                    rows.seek(header_bytes)
+                    shutil.copyfileobj(rows, whole, 1 << 20)
+                (part / name).remove()
+
+    def add(self, subject: str, measures: BundleMeasures | None) -> None:
+        """Do nothing, since the parts have the subject's rows."""
 
 
 def subject_rows(columns: Mapping[str, Mapping[str, str]]) -> dict[str, dict[str, str]]:

@@ -143,7 +143,11 @@ class Copying(SubjectJob):
             }
             figures |= {"names": ["a"] * self.mark, "thresholds_mm": [1] * self.mark}
             figures |= {"alignment": None, "parameters": {}} | engine.describe()
-            draft.commit(ingest_into(engine, draft, source, None) | figures)
+            attributes = ingest_into(engine, draft, source, None)
+            layout.put_array(draft.place, "labels", np.zeros(attributes["streamlines"]))
+            layout.put_array(draft.place, "centroids", np.zeros((self.mark, 21, 3)))
+            layout.put_array(draft.place, "sizes", np.zeros(self.mark))
+            draft.commit(attributes | figures)
 
 
 def test_another_job_runs_on_a_cohorts_stores_and_carries_its_columns(tmp_path):

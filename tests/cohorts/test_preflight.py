@@ -4,11 +4,10 @@ import threading
 
 import numpy as np
 import pytest
-from support import assert_same_store, bundles, run, run_batch, write_tck
+from support import assert_same_store, bundles, run, write_tck
 
 import fcscale
 from fcscale.cohorts.batch import Clustering, CohortBatch
-from fcscale.cohorts.fixed_atlas import atlas_batch
 from fcscale.cohorts.preflight import check_inputs
 from fcscale.cohorts.subjects import find_subjects
 from fcscale.cohorts.templates import Templates
@@ -99,19 +98,20 @@ def test_the_disk_estimate_is_near_what_a_run_writes(tmp_path, study):
 
 
 def test_a_fixed_atlas_gives_a_subject_the_store_of_segment_alone(tmp_path, study):
-    batch, resources = atlas_batch(Location.of(tmp_path / "out"), study.atlas), Resources()
-    first, second = subjects_of(study.files, batch)[:2]
-    run_batch(batch, [first], resources)
-    assert run_batch(batch, [second], resources, add=True)["unchanged"] == 1
+    fcscale.study(study.files / "sub-01.tck", tmp_path / "out", atlas=study.atlas)
+    result = fcscale.study(
+        study.files / "sub-02.tck", tmp_path / "out", atlas=study.atlas, add=True
+    )
+    assert len(result["subjects"]) == 2
     alone = fcscale.segment(study.files / "sub-02.tck", study.atlas, warp=True)
-    assert_same_store(tmp_path / "out/sub-02.zarr", alone)
+    assert_same_store(tmp_path / "out/subjects/sub-02.zarr", alone)
 
 
 def test_a_study_without_an_atlas_is_no_atlas(tmp_path):
     (tmp_path / "old/subjects").mkdir(parents=True)
     (tmp_path / "old/subjects/cohort.csv").touch()
     with pytest.raises(InputError, match="no atlas of its own"):
-        atlas_batch(Location.of(tmp_path / "out"), tmp_path / "old")
+        fcscale.study(tmp_path / "a.tck", tmp_path / "out", atlas=tmp_path / "old")
 
 
 def test_the_largest_start_first_and_the_last_gets_every_worker(tmp_path, monkeypatch):

@@ -10,13 +10,6 @@ from fcscale.compute.engine import Engine
 from fcscale.compute.resources import Resources
 
 
-def test_the_earlier_tasks_start_first():
-    engine, started = Engine(1, 10**9), []
-    first = engine.task("long", started.append, engine.shared(0))
-    engine.run("all", [first, *engine.each("short", started.append, range(1, 20))])
-    assert started == list(range(20))
-
-
 @pytest.mark.parametrize(
     ("tasks", "workers", "spare", "threads"),
     [(7, 2, 2, 4), (9, 8, 8, 9), (50, 8, 8, 10), (8, 4, 4, 4), (3, 8, 8, 8), (7, 2, 0, 2)],

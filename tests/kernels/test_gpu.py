@@ -4,7 +4,7 @@ import ctypes
 import logging
 import subprocess
 import sys
-from collections import defaultdict
+from collections import Counter, defaultdict
 from contextlib import contextmanager
 from functools import partial
 from importlib.metadata import files
@@ -16,14 +16,15 @@ from compute.test_one_answer import awkward
 from distributed import Scheduler, SpecCluster, Worker
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import ROOT, assert_same_store, bundles, lacking, need, refused, run
+from support import ROOT, assert_same_store, bundles, lacking, need, refused, run, write_tck
 
 import fcscale
-from fcscale.compute import devices
+from fcscale.compute import devices, schedulers
 from fcscale.kernels.backend import Cpu
 from fcscale.kernels.cuda import backend, runtime
 from fcscale.kernels.search import rms
 from fcscale.kernels.streamlines.geometry import polyline_lengths
+from fcscale.methods import running
 
 GPU_STAGES = {"histograms", "codebooks", "point_labels", "group_sums", "reassignment", "refinement"}
 SIZES = [0, 1, 7, 255, 256, 257, 700]
@@ -251,3 +252,39 @@ def test_a_run_on_the_cpu_does_not_import_cupy(brain):
     code = f"import sys, fcscale; sys.path.insert(0, {str(ROOT / 'tests/emulated_gpu')!r})\n"
     code += f"fcscale.cluster({str(brain.file)!r}, device='cpu'); print('cupy' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+def test_every_worker_of_a_mixed_cluster_takes_subjects(emulated, tmp_path):
+    for number in range(9):
+        write_tck(tmp_path / "in" / f"s{number}.tck", bundles(300, seed=number)[0])
+    with workers_of(marked={"GPU": 1}, plain={}, other={}) as workers:
+        finished, marked = recorded(workers), workers.workers["marked"].address
+        fcscale.cohort(tmp_path / "in", tmp_path / "out", scheduler=workers.scheduler_address)
+    ran = Counter(worker for key, worker in finished if key.startswith("subjects-"))
+    devices = [
+        fcscale.open_store(store).attrs["device"] for store in (tmp_path / "out").glob("*.zarr")
+    ]
+    assert len(ran) == 3 and devices.count("gpu") == ran[marked]
+
+
+@pytest.mark.parametrize("device", ["auto", "gpu"])
+def test_the_last_gpu_worker_leaves(emulated, brain, monkeypatch, caplog, device):
+    for name in ("_NO_GPU_SECONDS", "_WORKER_CHECK_SECONDS"):
+        monkeypatch.setattr(schedulers, name, 0.2)
+    with workers_of(marked={"GPU": 1}, plain={}) as workers:
+        label = running.label
+
+        def without_the_gpu(job):
+            workers.sync(workers.workers["marked"].close)
+            return label(job)
+
+        monkeypatch.setattr(running, "label", without_the_gpu)
+        job = partial(
+            fcscale.cluster, brain.file, scheduler=workers.scheduler_address, device=device
+        )
+        if device == "gpu":
+            with pytest.raises(fcscale.FcscaleError, match="The last GPU worker has left"):
+                job()
+        else:
+            assert_same_store(job(), brain.store)
+            assert "Going on with the CPU" in caplog.text

@@ -19,7 +19,7 @@ from profile_tables import (
 from support import refused, run, run_json
 
 from fcscale import InputError
-from fcscale.commands import stats as stats_command
+from fcscale.reports.findings import writing
 from fcscale.statistics import settings
 from fcscale.store.locking import BusyError
 from fcscale.tractometry import table_reading
@@ -225,14 +225,14 @@ def test_a_bad_table_is_refused_with_its_cause(tables, name, change, words):
 
 
 def test_a_second_run_on_one_output_is_refused(tables, monkeypatch):
-    analysed = stats_command.analysed
+    analysed = writing.analysed
 
     def with_a_rival(*arguments):
         with pytest.raises(BusyError, match="findings.html"):
             analyse(tables, "FA ~ age")
         return analysed(*arguments)
 
-    monkeypatch.setattr(stats_command, "analysed", with_a_rival)
+    monkeypatch.setattr(writing, "analysed", with_a_rival)
     assert analyse(tables)["findings"] and len(results(tables, "findings")) == 1
 
 
@@ -241,7 +241,7 @@ def test_the_same_command_follows_a_full_disk(tables, plain, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch, pytest.raises(OSError):
-        patch.setattr(stats_command, "write_page", full)
+        patch.setattr(writing, "write_page", full)
         analyse(tables, force=False)
     assert list((tables / "out").iterdir()) == []
     analyse(tables, force=False)

@@ -3,6 +3,8 @@
 import os
 import re
 import shutil
+from functools import partial
+from itertools import product
 from types import SimpleNamespace
 
 import nibabel as nib
@@ -14,8 +16,9 @@ import fcscale
 from fcscale.compute import session
 from fcscale.evaluation.simulated_study import BUNDLES, write_study
 from fcscale.places.location import Location
+from fcscale.reports.findings import writing
 from fcscale.results.study_folder import StudyFolder
-from fcscale.studies import runner, steps
+from fcscale.studies import steps
 from fcscale.tractometry.checkpoints import Checkpoints
 
 
@@ -148,6 +151,7 @@ def test_findings_of_other_groups_are_set_aside(whole, copy, tmp_path, caplog):
         ("finding_figures", "stats"),
         ("node_tests.tck", "stats"),
         ("connectomes", "measure"),
+        ("profiles.zarr/0_FA", "measure"),
         (".fcscale-study/measures", "measure"),
         ("subjects/sub-02.zarr/labels", "cohort"),
         ("subjects/sub-02.zarr/streamlines/c.0.0.0", "cohort"),
@@ -164,52 +168,43 @@ def test_a_lost_part_is_made_again_and_nothing_else(whole, copy, lost, step):
 
 
 STEPS = [
-    (steps, "run_batch", 1),
-    (steps, "build_atlas", 1),
-    (Checkpoints, "update", 1),
-    (steps, "write_tables", 1),
-    (steps, "write_levels", 1),
-    (steps, "rendered", 1),
-    (runner.Runner, "update", 3),
-    (StudyFolder, "marks", 3),  # the statistics are written, and not yet recorded
+    (steps, "run_batch"),
+    (steps, "build_atlas"),
+    (Checkpoints, "update"),
+    (steps, "write_study_tables"),
+    (steps, "write_levels"),
+    (steps, "_write_report"),
+    (writing, "run_stats"),
 ]
 
 
-@pytest.fixture(scope="module")
-def earlier(whole, tmp_path_factory):
-    """The study before its last subject came, so that every step has something to replace."""
-    folder = tmp_path_factory.mktemp("earlier")
-    fcscale.study(
-        with_inputs(whole, folder, lambda table: table[:-1]), folder / "out", **whole.options
-    )
-    return folder / "out"
+def interrupted(step, at_end, *arguments):
+    if at_end:
+        step(*arguments)
+    raise KeyboardInterrupt
 
 
-@pytest.mark.parametrize("at_end", [False, True], ids=["start", "end"])
-@pytest.mark.parametrize("owner, name, call", STEPS, ids=[name for _, name, _ in STEPS])
-def test_an_interrupted_study_ends_as_one_that_ran_through(
-    whole, earlier, tmp_path, monkeypatch, owner, name, call, at_end
+def test_a_study_interrupted_at_every_step_ends_as_one_that_ran_through(
+    whole, tmp_path, monkeypatch
 ):
-    out, calls, step = shutil.copytree(earlier, tmp_path / "out"), [], getattr(owner, name)
-
-    def interrupted(*arguments):
-        calls.append(name)
-        result = step(*arguments) if at_end or len(calls) < call else None
-        if len(calls) == call:
-            raise KeyboardInterrupt
-        return result
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(owner, name, interrupted)
-        fcscale.study(whole.table, out, **whole.options)
-    if name in ("write_tables", "write_levels"):
-        for tables in (out, out / "tracts"):
+    out = (
+        tmp_path / "out"
+    )  # it starts without its last subject, so that every step replaces something
+    fcscale.study(with_inputs(whole, tmp_path, lambda table: table[:-1]), out, **whole.options)
+    for (owner, name), at_end in product(STEPS, (False, True)):
+        stopping = partial(interrupted, getattr(owner, name), at_end)
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(owner, name, lambda *arguments, stop=stopping: stop(*arguments))
+            fcscale.study(whole.table, out, **whole.options)
+        for tables in (
+            (out, out / "tracts") if name in ("write_study_tables", "write_levels") else ()
+        ):
             with pytest.raises(fcscale.InputError, match="finish the study"):
                 fcscale.stats(tables, tmp_path / "stats", model="FA ~ group")
-    if (out / "findings.csv").exists():
-        assert pd.read_csv(out / "node_tests.csv")["n"].max() == len(
-            pd.read_csv(out / "subjects.csv")
-        )
+        if (out / "findings.csv").exists():
+            assert pd.read_csv(out / "node_tests.csv")["n"].max() == len(
+                pd.read_csv(out / "subjects.csv")
+            )
     fcscale.study(whole.table, out, **whole.options)
     assert results(out) == results(whole.out)
 

@@ -27,6 +27,7 @@ DRY_RUN = switch("dry_run", "List the subjects, estimate the disk space, and wri
 SEARCH = (
     value("match", str, "PATTERN", "Of a folder, take the files that match, such as '*sift*'."),
     switch("add", "Keep the subjects that the output has already."),
+    value("shard", str, "I/N", "In a job array, do share I of N. Then run once more without it."),
 )
 PARTICIPANTS = value(
     "participants", str, "TABLE", "Covariates of each participant or session: CSV, TSV or xlsx."
@@ -56,6 +57,8 @@ def cohort_text(result: Result) -> str:
     counts = f"{len(subjects) - result['failed']:,} subjects done, {result['failed']:,} failed"
     if result.get("unchanged"):
         counts += f"; {result['unchanged']:,} were done before"
+    if "shard" in result:
+        counts += f". That is shard {result['shard']}: after the last, run once without --shard"
     return f"{table([(*columns, 'note'), *rows])}\n{result['path']}: {counts}."
 
 

@@ -30,7 +30,7 @@ def _row(subject: Result) -> tuple[Any, ...]:
 
 
 def study_text(result: Result) -> str:
-    if result.get("dry_run"):
+    if result.get("dry_run") or "shard" in result:
         return cohort_text(result)
     subjects, failed = result["subjects"], result["failed"]
     header = ("subject", "status", "streamlines", "placement, mm", "note")

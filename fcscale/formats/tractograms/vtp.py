@@ -149,7 +149,7 @@ class VtpReader(PolyDataReader):
 
         def start(tag: str, attributes: dict[str, str]) -> None:
             parent = path[-1][0] if path else ""
-            array = XmlArray(attributes) if tag in ("DataArray", "XmlArray") else None
+            array = XmlArray(attributes) if tag in ("DataArray", "Array") else None
             path.append((tag, array))
             if len(path) > 64 or len(outline.pieces) > limits.PARTS:
                 raise damaged(self.file, "its XML has far too many levels or pieces")

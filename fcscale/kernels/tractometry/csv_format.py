@@ -37,20 +37,40 @@ def _put_decimal(out: np.ndarray, start: int, digits: int, decimals: int) -> int
 
 
 @inline
-def _put_number(out: np.ndarray, start: int, value: float) -> int:
-    if value == 0:
-        return _put_digits(out, start, 0, 1)
-    if value < 0:
-        out[start] = _MINUS
-        start, value = start + 1, -value
+def _digits(value: float) -> tuple[int, int]:
+    """The significant digits of a positive number, and the decimal exponent of the first."""
     exponent = -1
     while value < _POWERS[exponent - _LOWEST_EXPONENT]:
         exponent -= 1
     while value >= _POWERS[exponent + 1 - _LOWEST_EXPONENT]:
         exponent += 1
     digits = int(np.rint(value * _POWERS[_DIGITS - 1 - exponent - _LOWEST_EXPONENT]))
-    if digits == 10**_DIGITS:
-        digits, exponent = digits // 10, exponent + 1
+    return (digits // 10, exponent + 1) if digits == 10**_DIGITS else (digits, exponent)
+
+
+@kernel
+def as_written(values: np.ndarray) -> np.ndarray:
+    """The float64 that a reader gets from the cell of each of these float32."""
+    read = np.empty(len(values))
+    for place in range(len(values)):
+        read[place] = value = np.float64(values[place])
+        if np.isfinite(value) and value != 0:
+            digits, exponent = _digits(abs(value))
+            power = _POWERS[abs(_DIGITS - 1 - exponent) - _LOWEST_EXPONENT]
+            read[place] = np.sign(value) * (
+                digits / power if exponent < _DIGITS else digits * power
+            )
+    return read
+
+
+@inline
+def _put_number(out: np.ndarray, start: int, value: float) -> int:
+    if value == 0:
+        return _put_digits(out, start, 0, 1)
+    if value < 0:
+        out[start] = _MINUS
+        start, value = start + 1, -value
+    digits, exponent = _digits(value)
     if _SMALLEST_PLAIN <= exponent < _DIGITS:
         return _put_decimal(out, start, digits, _DIGITS - 1 - exponent)
     start = _put_decimal(out, start, digits, _DIGITS - 1)

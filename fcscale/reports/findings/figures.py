@@ -143,7 +143,9 @@ def figure(analysis: Analysis, finding: Finding) -> dict[str, Any]:
     comparison, peak = analysis.comparison_of(finding), finding["peak_node"]
     data, groups = comparison.data, groups_of(comparison.design)
     bundle = data.tracts.index(finding["tractID"])
-    measured = data.means[:, [bundle]] if peak is None else data.profiles[:, bundle]
+    measured = (
+        data.means[:, [bundle]] if peak is None else np.asarray(data.profiles[:, [bundle]])[:, 0]
+    )
     values = [group.by_person(measured) for group in groups[:MOST_GROUPS]]
     legend = _legend(groups, values)
     top = legend[-1]["y"] + 14
