@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, suppre
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
-from itertools import cycle
+from itertools import chain, cycle
 from typing import Any
 
 import dask
@@ -30,8 +30,8 @@ from fcscale.progress import log
 
 _CONNECT_SECONDS = 10
 _DATAFRAME_BYTES = 150_000_000  # of a worker's memory, for dask.dataframe and what it imports
-_POLL_SECONDS = 0.1
-_WORKER_CHECK_SECONDS = 2
+_POLL_SECONDS = 0.25
+_WORKER_CHECK_SECONDS = 4
 _PAUSED_SECONDS = 20
 _ENDS = ("finished", "error")
 _MORE_MEMORY = "Give each more, with --memory-limit, and run the same command, which resumes."
@@ -154,7 +154,23 @@ def _whole(engine: Engine, numbered: tuple[str, Any], job: Callable[[Engine, Any
         return _Interrupted()
     begun.set()
     has_gpu = get_worker().state.total_resources.get(GPU, 0) >= 1
-    return job(engine if has_gpu else engine.on_cpus(), numbered[1])
+    outcome = job(engine if has_gpu else engine.on_cpus(), numbered[1])
+    begun.clear()
+    return outcome
+
+
+def _outcome(stage: str, future: Any) -> Any:
+    """The result or the error of a job that has ended."""
+    if future.status == "error":
+        return (
+            _Interrupted()
+            if isinstance(future.exception(), KilledWorker)
+            else _failure(stage, future)
+        )
+    try:
+        return future.result(_CONNECT_SECONDS)
+    except (KilledWorker, TimeoutError):  # its worker has died just now
+        return _Interrupted()
 
 
 @dataclass
@@ -230,34 +246,22 @@ class DistributedEngine(Engine):
     ) -> dict[int, Any]:
         """The outcomes of the jobs that end. Each is fetched at once, so that no lost worker takes it."""
         run, outcomes = uuid.uuid4().hex, {}
-        numbered, on_gpus = (
-            [(f"{run}-{n}", item) for n, item in items.items()],
+        numbered = [(f"{run}-{number}", item) for number, item in items.items()]
+        on_gpus, whole = (
             self.requires_gpu and self.device == "gpu",
+            partial(_whole, self.within_task()),
         )
         placing = replace(self, gpu_share=_SHARED_GPU)
-        tasks = placing.each(
-            stage, partial(_whole, self.within_task()), numbered, self.shared(job), gpu=on_gpus
-        )
-        with self._submitted(tasks) as futures:
+        with self._submitted(
+            placing.each(stage, whole, numbered, self.shared(job), gpu=on_gpus)
+        ) as futures:
             numbers = {future.key: number for future, number in zip(futures, items, strict=True)}
-            for ended in self._ended(stage, futures, on_gpus):
-                for future in ended:
-                    with suppress(
-                        KilledWorker, TimeoutError
-                    ):  # the second, if its worker has just died
-                        is_lost = future.status == "error" and isinstance(
-                            future.exception(), KilledWorker
-                        )
-                        is_result = future.status != "error" or is_lost
-                        outcome = (
-                            future.result(_CONNECT_SECONDS)
-                            if is_result
-                            else _failure(stage, future)
-                        )
-                        if not isinstance(outcome, _Interrupted):
-                            outcomes[numbers[future.key]] = outcome
-                    future.release()
-                    Event(f"{run}-{numbers[future.key]}", self.client).clear()
+            for future in chain.from_iterable(self._ended(stage, futures, on_gpus)):
+                if not isinstance(outcome := _outcome(stage, future), _Interrupted):
+                    outcomes[numbers[future.key]] = outcome
+                future.release()
+        for number in items.keys() - outcomes.keys():
+            Event(f"{run}-{number}", self.client).clear()
         return outcomes
 
     @contextmanager

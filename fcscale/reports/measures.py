@@ -154,10 +154,8 @@ class MeasureTables:
             assert store
             tracts = tract_places(Texts(store.tracts, np.arange(len(store.tracts))))
             everyone = Texts(store.subjects, np.arange(len(store.subjects)))
-            rows, shown = (
-                np.flatnonzero(subject_places(everyone) >= 0).tolist(),
-                np.flatnonzero(tracts >= 0),
-            )
+            rows = np.flatnonzero(subject_places(everyone) >= 0).tolist()
+            shown = np.flatnonzero(tracts >= 0)
             owners = singled_places(everyone)[rows]
             for scans, values in store.view(name)[rows, shown.tolist()].blocks():
                 values = values[..., node_places >= 0].astype(float)

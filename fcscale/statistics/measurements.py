@@ -335,10 +335,8 @@ class TableFolder:
         has_means = self.bundles and set(maps) <= set(self.bundles.columns)
         if not has_means or not (store := ProfileStore.open(self.place)):
             return []
-        scans, listed = (
-            [(name, "") for name in store.subjects],
-            np.ones((len(store.tracts), store.nodes), bool),
-        )
+        scans = [(name, "") for name in store.subjects]
+        listed = np.ones((len(store.tracts), store.nodes), bool)
         check_size(self.place, len(scans) * listed.size * len(maps), is_stored=True)
         return [
             Measurements(name, scans, store.tracts, np.empty(0), store.view(name), listed)

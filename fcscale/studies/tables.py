@@ -59,18 +59,14 @@ def write_study_tables(
 ) -> Any:
     """Write each few subjects' profiles and rows in a task. One more joins them, and judges quality."""
     names, nodes = [inputs.name for inputs in plan.subjects], plan.method.settings.nodes
-    size, scratch = (
-        subjects_per_chunk(len(names), nodes * sum(map(len, plan.names))),
-        study.state / "rows",
-    )
+    size = subjects_per_chunk(len(names), nodes * sum(map(len, plan.names)))
+    scratch = study.state / "rows"
     begins, sets = range(0, len(names), size), []
     for number, (folder, bundles) in enumerate(
         zip((study, study.tracts), plan.names, strict=False)
     ):
-        layout, is_split = (
-            Layout(bundles, plan.maps, nodes),
-            plan.format == files.CSV and len(begins) > 1,
-        )
+        layout = Layout(bundles, plan.maps, nodes)
+        is_split = plan.format == files.CSV and len(begins) > 1
         store = ProfileStore.create(folder.place, names, layout, size, plan.format)
         sets.append(
             _BundleSet(

@@ -91,10 +91,8 @@ class ProfileStore:
         )
 
     def _array(self, name: str, last: str, size: int) -> Array:
-        shape, dimensions = (
-            (len(self.subjects), len(self.tracts), size),
-            ("subject", "bundle", last),
-        )
+        shape = (len(self.subjects), len(self.tracts), size)
+        dimensions = ("subject", "bundle", last)
         return Array(self.place / name, shape, "float32", self.chunk, dimensions=dimensions)
 
     def profiles(self, name: str) -> Array:
