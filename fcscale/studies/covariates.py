@@ -4,14 +4,14 @@ import io
 import json
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from fcscale.cohorts.details import read_details
 from fcscale.cohorts.participant_table import ID_HEADINGS, Cells, matched_ids
-from fcscale.errors import FcscaleError
+from fcscale.errors import FcscaleError, InputError
 from fcscale.formats.tables.delimited import convert_decimal_commas, read_rows, write_rows
 from fcscale.formats.tables.text import decode
 from fcscale.places.location import Location
-from fcscale.progress import log, some
 from fcscale.results.study_folder import StudyFolder
 from fcscale.tractometry import files
 from fcscale.tractometry.tables import SUBJECT_ID, subject_rows
@@ -33,8 +33,12 @@ def _parsed(file: Location, data: bytes, known: Rows) -> Rows:
     wanted = {SUBJECT_ID: ("subjectid", *ID_HEADINGS)}
     records = list(read_rows(file, decode(file, data), wanted, [SUBJECT_ID]))
     convert_decimal_commas(records)
-    names = matched_ids((record.cells[SUBJECT_ID] for record in records), known)
-    return {names.get(r.cells[SUBJECT_ID], r.cells[SUBJECT_ID]): r.others for r in records}
+    names, rows = matched_ids((record.cells[SUBJECT_ID] for record in records), known), Rows()
+    for record in records:
+        name = names.get(record.cells[SUBJECT_ID], record.cells[SUBJECT_ID])
+        if name and rows.setdefault(name, record.others) is not record.others:
+            raise InputError(f"{file}: line {record.line} is a second row for {name}. Remove one.")
+    return rows
 
 
 def merged(written: Rows, users: Rows, new: Rows) -> tuple[Rows, list[str]]:
@@ -96,29 +100,24 @@ class SubjectsTable:
         if rows is not None or not self.is_known:
             self._base.write(json.dumps(self._written() if rows is None else rows).encode())
 
-    def with_edits(self, new: Rows, warn: bool = False) -> tuple[Rows, bool]:
-        """The `new` rows with the user's changes, and whether the file has any."""
+    def merge(self, given: Rows) -> "Merge":
+        """Apply the user's changes to the rows that the input now gives."""
         if not self.file.exists() or not self.study.state.exists():
-            return new, self.file.exists()
+            return Merge(self, given, given, [], is_edited=self.file.exists(), is_saved=False)
         data, written = self.file.read_small(), self._written()
-        users = _parsed(self.file, data, written | new)
+        users = _parsed(self.file, data, written | given)
         # Cells are compared as they are read back, without blanks at their ends.
-        written, fresh = (_parsed(self.file, as_csv(rows), rows) for rows in (written, new))
-        if data == as_csv(users) and users in (written, fresh):
-            return new, False
+        written, fresh = (_parsed(self.file, as_csv(rows), rows) for rows in (written, given))
+        if data == as_csv(given) or (data == as_csv(users) and users == written):
+            return Merge(self, given, given, [], is_edited=False, is_saved=data == as_csv(given))
         rows, conflicts = merged(written, users, fresh)
-        if conflicts and warn:
-            log.warning(
-                f"{self.file}: keeps your edit of {some(conflicts)}, which the input has changed too."
-            )
-        return rows, True
+        return Merge(self, given, rows, conflicts, is_edited=True, is_saved=rows == users)
 
-    def has(self, rows: Rows) -> bool:
-        """Whether the file holds these cells, however it was saved."""
-        if not self.file.exists():
-            return False
-        with suppress(FcscaleError):
-            return _parsed(self.file, self.file.read_small(), rows) == _parsed(
-                self.file, as_csv(rows), rows
-            )
-        return False
+
+class Merge(NamedTuple):
+    table: SubjectsTable
+    given: Rows  # by the input
+    rows: Rows  # with the user's changes
+    conflicts: list[str]
+    is_edited: bool
+    is_saved: bool  # the file holds these rows already, however it was saved

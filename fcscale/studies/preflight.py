@@ -70,7 +70,7 @@ def check_subjects(
     check_inputs(batch, subjects, measuring.templates, options.add)
     maps, nodes = measuring.check(everyone), measuring.settings.nodes
     given = subject_rows({subject.name: subject.details.columns for subject in everyone})
-    rows, _ = SubjectsTable(study).with_edits(given)
+    rows = SubjectsTable(study).merge(given).rows
     bundles = plan.bundles if plan and plan.bundles else len(batch.job.bundle_names())
     if options.testing:
         from fcscale.statistics.analysis import check_analysis

@@ -15,7 +15,7 @@ from fcscale.compute.engine import Engine
 from fcscale.compute.subjects import map_subjects
 from fcscale.errors import FcscaleError
 from fcscale.places.location import Location
-from fcscale.progress import log
+from fcscale.progress import log, some
 from fcscale.reports.content import study_content
 from fcscale.reports.rendering import rendered
 from fcscale.results import manifest, pruning
@@ -26,7 +26,7 @@ from fcscale.store import pruned
 from fcscale.store.draft import Output, digest
 from fcscale.store.reading import Contents
 from fcscale.store.wholeness import whole_store
-from fcscale.studies.covariates import SubjectsTable, as_csv
+from fcscale.studies.covariates import Merge, SubjectsTable, as_csv
 from fcscale.studies.options import StudyOptions
 from fcscale.studies.runner import Runner, Step
 from fcscale.studies.tables import write_study_tables
@@ -56,7 +56,10 @@ def has_tracts(study: StudyFolder) -> bool:
 
 
 def _tables_in(folder: Location) -> list[str]:
-    return files.written_before(folder) + stored_files(folder)
+    """The paths of a folder's tables, without `subjects.csv`, which is merged and never replaced."""
+    return [name for name in files.written_before(folder) if name != files.SUBJECTS] + stored_files(
+        folder
+    )
 
 
 def _write_report(engine: Engine, study: StudyFolder) -> None:
@@ -187,9 +190,8 @@ class Study:
     def _cohort(self) -> dict[str, Any]:
         cohorts = []
         for batch in self._batches():
-            cohorts.append(
-                done := run_batch(batch, self.subjects, self.runner.session, self.options.add)
-            )
+            done = run_batch(batch, self.subjects, self.runner.session, self.options.add)
+            cohorts.append(done)
             if (count := len(done["subjects"]) - done["failed"]) == 0:
                 raise FcscaleError(f"{batch.folder}: no subject is done, so there is no study.")
             self.runner.ran(COHORT, done["unchanged"] < count)
@@ -244,65 +246,63 @@ class Study:
         )
 
     def _table_files(self, with_tracts: bool) -> list[str]:
-        names = _tables_in(self.folder.place)
         inner = _tables_in(self.folder.tracts.place) if with_tracts else []
-        return [
-            n
-            for n in names + [f"{TRACTS}/{name}" for name in inner]
-            if not n.endswith(files.SUBJECTS)
-        ]
+        return _tables_in(self.folder.place) + [f"{TRACTS}/{name}" for name in inner]
 
     def _tables(self, plan: MeasurePlan) -> tuple[MeasureResult, str]:
         """Measure what has changed, and write the tables. Also return a digest of their content."""
-        runner = self.runner
-        folder = self.folder
-        checkpoints = self._checkpoints
-        saved, unchanged = checkpoints.update(self._engine, plan, self.options.force)
-        checkpoints.keep_only(saved)
-        runner.ran(
-            MEASURE,
-            any(not same and one.is_whole for one, same in zip(saved, unchanged, strict=True)),
-        )
+        runner, folder = self.runner, self.folder
+        saved, unchanged = self._checkpoints.update(self._engine, plan, self.options.force)
+        self._checkpoints.keep_only(saved)
+        runner.ran(MEASURE, sum(one.is_whole for one in saved) > sum(unchanged))
+
+        def write() -> Any:
+            return write_study_tables(
+                self._engine().on_cpus(), folder, plan, self._checkpoints, saved
+            )
+
         recipe = digest([__version__, plan.layout_digest(), [one.content for one in saved]])
-        listing = partial(self._table_files, bool(plan.names[1:]) or has_tracts(folder))
-        step = Step(
-            MEASURE,
-            recipe,
-            listing,
-            lambda: write_study_tables(self._engine().on_cpus(), folder, plan, checkpoints, saved),
-        )
-
-        rows, changes = subject_rows({inputs.name: inputs.columns for inputs in plan.subjects}), []
-        for table in (SubjectsTable(folder), SubjectsTable(folder, f"{TRACTS}/"))[
-            : len(plan.names)
-        ]:
-            new, (rows, is_edited) = rows, table.with_edits(rows, warn=True)
-            changes.append((table, new, rows, is_edited))
-        _, _, rows, _ = changes[0]
-        data = digest([recipe, rows, [inputs.levels for inputs in plan.subjects]])
-        record = folder.record(MEASURE)
-        self._retire_findings(
-            data, not (record and record.recipe == recipe and changes[0][0].has(rows))
-        )
-
-        if not runner.current(step) or not all(table.has(rows) for table, _, rows, _ in changes):
+        step = Step(MEASURE, recipe, partial(self._table_files, has_tracts(folder)), write)
+        covariates, record = self._covariates(plan), folder.record(MEASURE)
+        data = digest([recipe, covariates[0].rows, [inputs.levels for inputs in plan.subjects]])
+        is_same = all(merge.is_saved for merge in covariates)
+        self._retire_findings(data, not (is_same and record and record.recipe == recipe))
+        if not (is_same and runner.current(step)):
             folder.unfinished.write(b"")
             runner.ran(MEASURE)
         written, _ = runner.update(step)
-        for table, new, rows, is_edited in changes:
-            if not table.has(rows):
-                runner.set_aside([table.folder + files.SUBJECTS] * is_edited)  # with its formatting
-                table.file.write(as_csv(rows))
-            table.remember(new)
-            write_levels(table.file.parent, plan.subjects)
+        for merge in covariates:
+            self._save_covariates(merge)
+            write_levels(merge.table.file.parent, plan.subjects)
         if not plan.names[1:] and has_tracts(folder):
             self._remove_tracts()
         folder.unfinished.remove()
         return measure_result(plan, folder.place, written, unchanged), data
 
+    def _covariates(self, plan: MeasurePlan) -> list[Merge]:
+        """The rows of each `subjects.csv`. That of the whole tracts gets the other's edits too."""
+        rows = subject_rows({inputs.name: inputs.columns for inputs in plan.subjects})
+        merges = [SubjectsTable(self.folder).merge(rows)]
+        if plan.names[1:]:
+            merges.append(SubjectsTable(self.folder, f"{TRACTS}/").merge(merges[0].rows))
+        return merges
+
+    def _save_covariates(self, merge: Merge) -> None:
+        table = merge.table
+        if merge.conflicts:
+            log.warning(
+                f"{table.file}: keeps your edit of {some(merge.conflicts)}, which the input has changed too."
+            )
+        if not merge.is_saved:
+            if merge.is_edited:  # the rows keep the user's cells, and this copy all else
+                self.runner.set_aside([table.folder + files.SUBJECTS])
+            table.file.parent.make_dir()
+            table.file.write(as_csv(merge.rows))
+        table.remember(merge.given)
+
     def _remove_tracts(self) -> None:
         table = SubjectsTable(self.folder, f"{TRACTS}/")
-        self.runner.set_aside([f"{TRACTS}/{files.SUBJECTS}"] * table.with_edits({})[1])
+        self.runner.set_aside([f"{TRACTS}/{files.SUBJECTS}"] * table.merge({}).is_edited)
         table.remove()
         self.folder.tracts.place.remove_if_empty()
 
