@@ -40,8 +40,8 @@ def _unprefixed(identifier: str) -> str:
 
 
 def loose_id(identifier: str) -> str:
-    """An ID without case, BIDS' prefix, which pyAFQ drops, and leading zeros, which Excel drops."""
-    return re.sub(r"^0+(?=\d+$)", "", _unprefixed(identifier).casefold())
+    """An ID without what programs change: case, BIDS' prefix, leading zeros, and a final `.0`."""
+    return re.sub(r"^0*(\d+?)(\.0)?$", r"\1", _unprefixed(identifier).casefold())
 
 
 def matched_ids(names: Iterable[str], known: Iterable[str]) -> dict[str, str]:

@@ -131,7 +131,7 @@ def test_names_stay_text(tmp_path):
     assert [row.split(",")[0] for row in rows] == ["NA", "'=cmd", "01"]
 
 
-@pytest.mark.parametrize("form", ["{}", "sub-{:03}"])
+@pytest.mark.parametrize("form", ["{}", "sub-{:03}", "{:.1f}"])
 def test_subjects_match_without_their_prefix_or_zeros(tmp_path, plain, form):
     write_tables(tmp_path, SUBJECTS.assign(subjectID=[f"{n:03}" for n in range(24)]), VALUES)
     rewrite(

@@ -144,7 +144,7 @@ def test_several_maps_are_corrected_together(two_maps, correction):
     else:
         assert (together["p_corrected"] >= alone["p_corrected"]).all()
         assert all((together["p_corrected"] > alone["p_corrected"]).groupby(alone["map"]).any())
-    assert result["findings"][0]["map"] == "FA" and "all 2 measures" in result["methods"]
+    assert result["findings"][0]["map"] == "FA" and "the 2 measures" in result["methods"]
     assert len(results(two_maps, "bundle_tests")) == 6
     assert len(list((two_maps / "out").glob("*.tsf"))) == 4
     analyse(two_maps)

@@ -232,8 +232,8 @@ def _null_sentences(analysis: Analysis) -> list[str]:
 def _correction_sentences(analysis: Analysis) -> list[str]:
     sample = analysis.sample
     over = ["all nodes of all bundles" if analysis.has_nodes else "all bundles"]
-    over += [f"all {len(sample.measures)} measures"] * (len(sample.measures) > 1)
-    family = _listed(over + [f"all {len(sample.designs)} contrasts"] * (len(sample.designs) > 1))
+    over += [f"the {len(sample.measures)} measures"] * (len(sample.measures) > 1)
+    family = _listed(over + [f"the {len(sample.designs)} contrasts"] * (len(sample.designs) > 1))
     extent = "nodes" if sample.measures[0].lengths is None else "millimetres"
     family_wise = (
         f"The family-wise error rate over {family} was controlled at {ALPHA} by the maximum"
