@@ -86,10 +86,9 @@ class Runner:
         self.folder.forget(step.name)
         try:
             result = step.run()
-            self.folder.save(
-                step.name,
-                record := StepRecord(step.recipe, self.folder.marks(step.files()), result),
-            )
+            # A task reads the files for their digests, which would be a tenth of the client's work.
+            [marks] = self.session.engine().map("record", self.folder.marks, [step.files()])
+            self.folder.save(step.name, record := StepRecord(step.recipe, marks, result))
         finally:
             self._keep_edits(edited, record)
         self.ran(step.name)
