@@ -84,7 +84,7 @@ def main() -> None:
         whole = typical(given.repeats, *stats, given.tables)
         one_null = typical(given.repeats, *stats, given.tables, "--null", "permute")
         write_tables(folder / "shared", subjects, sample.measures[0].measure, shared)
-        few = "--permutations", given.peer_permutations, "--correction", "max"
+        few = "--permutations", given.peer_permutations, "--correction", "max", "--null", "permute"
         beside = typical(given.repeats, *stats, folder / "shared", *few)
         peer, peer_t = run_peer(folder, sample.designs[0], shared, given.peer_permutations)
         difference = np.nanmax(np.abs(pd.read_csv(folder / "out/node_tests.csv")["t"] - peer_t))

@@ -9,7 +9,7 @@ from fcscale.compute.allocator import keep_freed_memory
 
 
 def tune() -> None:
-    """Make the settings of the whole process, which a library may not. They save a tenth of a run."""
+    """Make the settings of the whole process, which a library may not. They save 7% of a run."""
     gc.set_threshold(200_000)  # imports make many objects that live on, and hold no garbage
     sys.setswitchinterval(0.0002)  # seconds that a thread back from a kernel waits for the lock
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # tasks are the unit of parallel work
