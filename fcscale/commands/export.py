@@ -146,7 +146,7 @@ def export(
     format : str, optional
         The extension for `split`. By default, the source's.
     select : str or list, optional
-        Only these bundles: numbers, ranges such as "0-49", names, or a table's `tractID`.
+        Only these bundles: numbers, ranges such as "0-49", names, `tractID`s, or patterns such as "AF*".
     min_size : int, optional
         Only bundles with at least this many streamlines.
     orient : bool

@@ -40,7 +40,8 @@ def _coded(values: np.ndarray) -> np.ndarray:
     negative = distinct < 0
     is_code = np.array([bool(_CODE.fullmatch(f"{value:.15g}")) for value in distinct])
     coded = np.zeros(len(distinct), bool)
-    for end in (slice(None), slice(None, None, -1)):  # the codes at either end, from the outermost
+    ends = [slice(None, None, -1)] + [slice(None)] * bool(negative[0])  # 9 is no code below 12
+    for end in ends:  # the codes at either end, from the outermost
         for count in range(1, min(int(np.cumprod(is_code[end]).sum()), len(distinct) - 2) + 1):
             suspects = np.isin(distinct, distinct[end][:count])
             coded |= _beyond_a_gap(distinct, suspects | coded, _CODE_GAP)

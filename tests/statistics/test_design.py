@@ -171,6 +171,7 @@ def test_numbers_may_be_categories():
         ("FA ~ change", {"change": [-1, 0, 1, 2, 4, 7]}, None),
         ("FA ~ ms", {"ms": [640, 777, 820, 999, 1100, 905]}, None),
         ("FA ~ dose", {"dose": [0, 10, 100]}, None),
+        ("FA ~ years", {"years": [9, 12, 13, 14]}, None),
         ("FA ~ load", {"load": np.round(1.6 ** np.arange(12), 1)}, None),
         ("FA ~ hand", {"hand": ["left", "right", "999"]}, "'999' for s02"),
         ("FA ~ hand", {"hand": ["left", "right", "Unknown"]}, "'Unknown' for s02"),

@@ -24,7 +24,7 @@ _OUTPUTS = (
     value("row_labels", str, "FILE", "As --labels, but of just the exported streamlines."),
     value("weights", str, "FILE", "The weights of just the exported streamlines."),
     value("format", str, "EXTENSION", "Format of --split.  [default: the source's]"),
-    value("select", str, "0-49,73", "Only these clusters, by number, name or tractID."),
+    value("select", str, "0-49,73", "Only these clusters, by number, name, tractID or pattern."),
     value("min_size", int, "N", "Only clusters with at least this many streamlines."),
     switch("orient", "Reverse streamlines so that each runs the way of its centroid."),
     value("direction", str, "centroid|anatomical", "That way, as for `measure`. Implies --orient."),
