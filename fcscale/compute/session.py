@@ -54,9 +54,10 @@ class Session(ExitStack):
 
     def __init__(self, resources: Resources) -> None:
         super().__init__()
-        self._resources, self._engine = resources, list[Engine]()
+        self._resources = resources
+        self._engine: Engine | None = None
 
     def engine(self, reads: Sequence[Location] = (), writes: Location | None = None) -> Engine:
-        if not self._engine:
-            self._engine.append(self.enter_context(started(self._resources, reads, writes)))
-        return self._engine[0]
+        if self._engine is None:
+            self._engine = self.enter_context(started(self._resources, reads, writes))
+        return self._engine

@@ -8,6 +8,7 @@ import numpy as np
 
 from fcscale import limits
 from fcscale.errors import InputError
+from fcscale.formats.tables.delimited import valid_text
 from fcscale.places.location import Location
 from fcscale.results.names import bundle_ids
 from fcscale.tractometry import files
@@ -33,12 +34,66 @@ class _Places:
     """Looks up a column's cells in a list of names."""
 
     def __init__(self, names: list[str]) -> None:
-        written = (name.encode("utf-8", "backslashreplace").decode() for name in names)
-        self._places = {name: place for place, name in enumerate(written)}
+        self._places = {valid_text(name): place for place, name in enumerate(names)}
 
     def __call__(self, column: Texts) -> np.ndarray:
         """The place of each cell's name, or -1."""
         return np.array([self._places.get(name, -1) for name in column.names])[column.codes]
+
+
+class _ProfileSums:
+    """Sums profiles over subjects, and keeps those of the subjects that are singled out."""
+
+    def __init__(
+        self,
+        maps: list[str],
+        subjects: list[str],
+        singled: list[str],
+        tracts: list[str],
+        node_places: np.ndarray,
+    ) -> None:
+        self._maps, self._node_places = maps, node_places
+        self._subjects, self._singled, self._tracts = map(_Places, (subjects, singled, tracts))
+        shape = (len(maps), len(tracts), int(node_places.max()) + 1)
+        self._singles = np.full((*shape[:2], len(singled), shape[2]), np.nan, np.float32)
+        self._totals = np.zeros((3, *shape))  # counts, sums, and sums of squares
+
+    def add_store(self, store: ProfileStore) -> None:
+        tracts = self._tracts(Texts(store.tracts, np.arange(len(store.tracts))))
+        everyone = Texts(store.subjects, np.arange(len(store.subjects)))
+        rows = np.flatnonzero(self._subjects(everyone) >= 0).tolist()
+        shown, owners = np.flatnonzero(tracts >= 0), self._singled(everyone)[rows]
+        for index, name in enumerate(self._maps):
+            for scans, values in store.view(name)[rows, shown.tolist()].blocks():
+                values = values[..., self._node_places >= 0].astype(float)
+                powers = (np.isfinite(values), values, values * values)
+                for total, terms in zip(self._totals, powers, strict=True):
+                    total[index, tracts[shown]] += np.nansum(terms, axis=0)
+                for owner, profiles in zip(owners[scans], values, strict=True):
+                    if owner >= 0:
+                        self._singles[index, tracts[shown], owner] = profiles
+
+    def add_table(self, table: Table) -> None:
+        for block in table.blocks(["subjectID", "tractID"], ["nodeID", *self._maps]):
+            tracts = self._tracts(block.texts["tractID"])
+            owners = self._singled(block.texts["subjectID"])
+            nodes = self._node_places[table.indices(block, "nodeID", len(self._node_places))]
+            wanted = (tracts >= 0) & (nodes >= 0) & (self._subjects(block.texts["subjectID"]) >= 0)
+            for index, name in enumerate(self._maps):
+                values = block.numbers[name]
+                kept = wanted & np.isfinite(values)
+                cells = tracts[kept] * self._totals.shape[-1] + nodes[kept]
+                for power, total in enumerate(self._totals):
+                    np.add.at(total[index].reshape(-1), cells, values[kept] ** power)
+                kept &= owners >= 0
+                self._singles[index, tracts[kept], owners[kept], nodes[kept]] = values[kept]
+
+    def profiles(self) -> Profiles:
+        counts, sums, squares = self._totals
+        with np.errstate(invalid="ignore", divide="ignore"):
+            means = sums / counts
+            variances = np.maximum(squares - sums * means, 0) / (counts - 1)
+        return Profiles(self._singles, means, np.sqrt(np.where(counts > 1, variances, np.nan)))
 
 
 @dataclass(frozen=True)
@@ -144,46 +199,10 @@ class MeasureTables:
     ) -> Profiles:
         """Read the profiles of the bundles in `labels`, at the nodes whose place is not -1."""
         ids = bundle_ids(names)
-        tract_places = _Places([ids[label] for label in labels.tolist()])
-        subject_places, singled_places = _Places(subjects), _Places(singled)
-        shape = (len(self.maps), len(labels), int(node_places.max()) + 1)
-        singles = np.full((*shape[:2], len(singled), shape[2]), np.nan, np.float32)
-        counts, sums, squares = np.zeros((3, *shape))
-        store = ProfileStore.open(self.folder)
-        for index, name in enumerate(self.maps if store else ()):
-            assert store
-            tracts = tract_places(Texts(store.tracts, np.arange(len(store.tracts))))
-            everyone = Texts(store.subjects, np.arange(len(store.subjects)))
-            rows = np.flatnonzero(subject_places(everyone) >= 0).tolist()
-            shown = np.flatnonzero(tracts >= 0)
-            owners = singled_places(everyone)[rows]
-            for scans, values in store.view(name)[rows, shown.tolist()].blocks():
-                values = values[..., node_places >= 0].astype(float)
-                for total, terms in (
-                    (counts, np.isfinite(values)),
-                    (sums, values),
-                    (squares, values * values),
-                ):
-                    total[index, tracts[shown]] += np.nansum(terms, axis=0)
-                for owner, profiles in zip(owners[scans], values, strict=True):
-                    if owner >= 0:
-                        singles[index, tracts[shown], owner] = profiles
-        for block in (
-            () if store else self.nodes.blocks(["subjectID", "tractID"], ["nodeID", *self.maps])
-        ):
-            tracts = tract_places(block.texts["tractID"])
-            owners = singled_places(block.texts["subjectID"])
-            nodes = node_places[self.nodes.indices(block, "nodeID", len(node_places))]
-            wanted = (tracts >= 0) & (nodes >= 0) & (subject_places(block.texts["subjectID"]) >= 0)
-            for index, name in enumerate(self.maps):
-                values = block.numbers[name]
-                kept = wanted & np.isfinite(values)
-                cells = tracts[kept] * shape[2] + nodes[kept]
-                for total, power in ((counts, 0), (sums, 1), (squares, 2)):
-                    np.add.at(total[index].reshape(-1), cells, values[kept] ** power)
-                kept &= owners >= 0
-                singles[index, tracts[kept], owners[kept], nodes[kept]] = values[kept]
-        with np.errstate(invalid="ignore", divide="ignore"):
-            means = sums / counts
-            variances = np.maximum(squares - sums * means, 0) / (counts - 1)
-        return Profiles(singles, means, np.sqrt(np.where(counts > 1, variances, np.nan)))
+        tracts = [ids[label] for label in labels.tolist()]
+        sums = _ProfileSums(self.maps, subjects, singled, tracts, node_places)
+        if store := ProfileStore.open(self.folder):
+            sums.add_store(store)
+        else:
+            sums.add_table(self.nodes)
+        return sums.profiles()

@@ -102,13 +102,13 @@ class Measurements:
 
     def keep(self, scans: Sequence[int]) -> "Measurements":
         """Keep these scans, in this order. The profiles are moved in place, so the original is spent."""
-        profiles: Any = (
-            self.profiles[scans, :]
-            if isinstance(self.profiles, StoredProfiles)
-            else self.profiles[: len(scans), :]
-        )
-        for bundle in range(len(self.tracts)) if isinstance(self.profiles, np.ndarray) else ():
-            profiles[:, bundle] = self.profiles[scans, bundle]  # type: ignore[index]
+        profiles: np.ndarray | StoredProfiles
+        if isinstance(self.profiles, StoredProfiles):
+            profiles = self.profiles[scans, :]
+        else:
+            profiles = self.profiles[: len(scans)]
+            for bundle in range(len(self.tracts)):
+                profiles[:, bundle] = self.profiles[scans, bundle]
         return replace(
             self,
             scans=[self.scans[scan] for scan in scans],

@@ -1,6 +1,5 @@
 """A study's `subjects.csv`, which keeps what the user has changed in it."""
 
-import io
 import json
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,23 +8,14 @@ from typing import NamedTuple
 from fcscale.cohorts.details import read_details
 from fcscale.cohorts.participant_table import ID_HEADINGS, Cells, matched_ids
 from fcscale.errors import FcscaleError, InputError
-from fcscale.formats.tables.delimited import convert_decimal_commas, read_rows, write_rows
+from fcscale.formats.tables.delimited import convert_decimal_commas, read_rows
 from fcscale.formats.tables.text import decode
 from fcscale.places.location import Location
 from fcscale.results.study_folder import StudyFolder
 from fcscale.tractometry import files
-from fcscale.tractometry.tables import SUBJECT_ID, subject_rows
+from fcscale.tractometry.tables import SUBJECT_ID, subject_rows, subjects_csv
 
 Rows = dict[str, Cells]  # by subjectID
-
-
-def as_csv(rows: Rows) -> bytes:
-    headings, table = list(dict.fromkeys(h for cells in rows.values() for h in cells)), io.BytesIO()
-    lines = (
-        [name, *(cells.get(heading, "") for heading in headings)] for name, cells in rows.items()
-    )
-    write_rows(table, [SUBJECT_ID, *headings], lines)
-    return table.getvalue()
 
 
 def _parsed(file: Location, data: bytes, known: Rows) -> Rows:
@@ -107,9 +97,10 @@ class SubjectsTable:
         data, written = self.file.read_small(), self._written()
         users = _parsed(self.file, data, written | given)
         # Cells are compared as they are read back, without blanks at their ends.
-        written, fresh = (_parsed(self.file, as_csv(rows), rows) for rows in (written, given))
-        if data == as_csv(given) or (data == as_csv(users) and users == written):
-            return Merge(self, given, given, [], is_edited=False, is_saved=data == as_csv(given))
+        written, given_csv = _parsed(self.file, subjects_csv(written), written), subjects_csv(given)
+        fresh = _parsed(self.file, given_csv, given)
+        if data == given_csv or (data == subjects_csv(users) and users == written):
+            return Merge(self, given, given, [], is_edited=False, is_saved=data == given_csv)
         rows, conflicts = merged(written, users, fresh)
         return Merge(self, given, rows, conflicts, is_edited=True, is_saved=rows == users)
 

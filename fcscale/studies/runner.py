@@ -63,9 +63,9 @@ class Runner:
     def _keep_edits(self, names: list[str], record: StepRecord | None) -> None:
         """Warn of the files that were set aside, unless they are just what was made again."""
         marks, aside = record.marks if record else {}, self._aside
-        same = [
+        same = {
             n for n in names if aside and n in marks and mark_of(aside.joined(n))[2] == marks[n][2]
-        ]
+        }
         self.discard(same)
         if edited := [name for name in names if name not in same]:
             log.warning(
@@ -78,16 +78,16 @@ class Runner:
         if record := self.current(step):
             return record.result, False
         place, earlier, names = self.folder.place, self.folder.record(step.name), step.files()
-        edited = [name for name in names if not (earlier and earlier.holds(place, name))]
+        unchanged = {name for name in names if earlier and earlier.holds(place, name)}
+        edited = [name for name in names if name not in unchanged]
         self.set_aside(edited)
-        for name in [name for name in names if name not in edited]:
+        for name in sorted(unchanged):
             place.joined(name).remove()
             place.joined(name).parent.remove_if_empty()
         self.folder.forget(step.name)
         try:
             result = step.run()
-            # A task reads the files for their digests, which would be a tenth of the client's work.
-            [marks] = self.session.engine().map("record", self.folder.marks, [step.files()])
+            marks = self.folder.marks(step.files())
             self.folder.save(step.name, record := StepRecord(step.recipe, marks, result))
         finally:
             self._keep_edits(edited, record)

@@ -26,7 +26,7 @@ from fcscale.store import pruned
 from fcscale.store.draft import Output, digest
 from fcscale.store.reading import Contents
 from fcscale.store.wholeness import whole_store
-from fcscale.studies.covariates import Merge, SubjectsTable, as_csv
+from fcscale.studies.covariates import Merge, SubjectsTable
 from fcscale.studies.options import StudyOptions
 from fcscale.studies.runner import Runner, Step
 from fcscale.studies.tables import write_study_tables
@@ -34,7 +34,7 @@ from fcscale.tractometry import files
 from fcscale.tractometry.checkpoints import Checkpoints
 from fcscale.tractometry.planning import MeasurePlan
 from fcscale.tractometry.profile_store import stored_files
-from fcscale.tractometry.tables import subject_rows, write_levels
+from fcscale.tractometry.tables import subject_rows, subjects_csv, write_levels
 from fcscale.tractometry.writing import MeasureResult, measure_result
 
 COHORT, ATLAS, MEASURE, PAGE, STATS = "cohort", "atlas", "measure", "report", "stats"
@@ -95,10 +95,9 @@ class Study:
             log.warning(
                 f"The earlier {files.SUBJECTS} is now in {self.runner.set_aside([files.SUBJECTS])}."
             )
-        for inner in ("", f"{TRACTS}/")[
-            : 1 + bool(self.options.bundles.names or has_tracts(self.folder))
-        ]:
-            SubjectsTable(self.folder, inner).remember()
+        SubjectsTable(self.folder).remember()
+        if self.options.bundles.names or has_tracts(self.folder):
+            SubjectsTable(self.folder, f"{TRACTS}/").remember()
         cohort = self._cohort()
         results = [open_result(source) for source in self._bundles()]
         plan = self._plan(results)
@@ -297,7 +296,7 @@ class Study:
             if merge.is_edited:  # the rows keep the user's cells, and this copy all else
                 self.runner.set_aside([table.folder + files.SUBJECTS])
             table.file.parent.make_dir()
-            table.file.write(as_csv(merge.rows))
+            table.file.write(subjects_csv(merge.rows))
         table.remember(merge.given)
 
     def _remove_tracts(self) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from fcscale.formats.tables.delimited import valid_text
 from fcscale.places.location import Location
 from fcscale.tractometry import files
 from fcscale.tractometry.measuring import BundleMeasures
@@ -18,7 +19,7 @@ _CELLS_PER_GROUP = 1 << 21
 
 def _texts(texts: list[str], each: int = 1) -> pa.Array:
     """Each of distinct texts, so many times in turn."""
-    valid = [text.encode("utf-8", "backslashreplace").decode() for text in texts]
+    valid = [valid_text(text) for text in texts]
     places = np.repeat(np.arange(len(texts), dtype=np.int32), each)
     return pa.DictionaryArray.from_arrays(places, pa.array(valid, pa.string()))
 

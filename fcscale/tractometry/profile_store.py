@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fcscale.formats.tables.delimited import valid_text
 from fcscale.kernels.tractometry.csv_format import as_written
 from fcscale.places.location import Location
 from fcscale.results.study_folder import StudyFolder
@@ -50,14 +51,9 @@ class ProfileStore:
     def create(
         cls, folder: Location, subjects: list[str], layout: Layout, chunk: int, format: str
     ) -> "ProfileStore":
-        tracts = [layout.ids[bundle] for bundle in layout.order]
-        texts = (
-            [text.encode("utf-8", "backslashreplace").decode() for text in names]
-            for names in (subjects, tracts)
-        )
-        store = cls(
-            folder / PROFILES, next(texts), next(texts), layout.maps, layout.nodes, chunk, format
-        )
+        names = [valid_text(name) for name in subjects]
+        tracts = [valid_text(layout.ids[bundle]) for bundle in layout.order]
+        store = cls(folder / PROFILES, names, tracts, layout.maps, layout.nodes, chunk, format)
         write_group(
             store.place,
             {"profiles_version": _VERSION} | {k: v for k, v in vars(store).items() if k != "place"},

@@ -11,7 +11,7 @@ from typing import BinaryIO
 import numpy as np
 
 from fcscale.errors import InputError
-from fcscale.formats.tables.delimited import cell, write_csv, write_if_changed
+from fcscale.formats.tables.delimited import cell, write_if_changed, write_rows
 from fcscale.kernels.tractometry.csv_format import csv_rows
 from fcscale.places.location import Location
 from fcscale.results.centroids import is_known
@@ -134,12 +134,19 @@ def subject_rows(columns: Mapping[str, Mapping[str, str]]) -> dict[str, dict[str
     }
 
 
+def subjects_csv(rows: Mapping[str, Mapping[str, str]]) -> bytes:
+    """The content of `subjects.csv`, from its rows by subjectID. A cell that a row lacks is empty."""
+    headings, table = list(dict.fromkeys(h for cells in rows.values() for h in cells)), io.BytesIO()
+    lines = (
+        [name, *(cells.get(heading, "") for heading in headings)] for name, cells in rows.items()
+    )
+    write_rows(table, [SUBJECT_ID, *headings], lines)
+    return table.getvalue()
+
+
 def write_subjects(folder: Location, subjects: list[Inputs]) -> None:
     rows = subject_rows({subject.name: subject.columns for subject in subjects})
-    header = [SUBJECT_ID, *next(iter(rows.values()))]
-    write_csv(
-        folder / files.SUBJECTS, header, ([name, *cells.values()] for name, cells in rows.items())
-    )
+    (folder / files.SUBJECTS).write(subjects_csv(rows))
     write_levels(folder, subjects)
 
 

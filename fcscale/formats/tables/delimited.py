@@ -51,6 +51,11 @@ def cell(value: Any) -> Any:
     return value
 
 
+def valid_text(text: str) -> str:
+    """Text as tables hold it: a byte of a file's name that is not UTF-8 becomes an escape."""
+    return text.encode("utf-8", "backslashreplace").decode()
+
+
 def write_rows(stream: BinaryIO, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Text that a spreadsheet would run as a formula gets an apostrophe first. NaN is left blank."""
     text = io.TextIOWrapper(stream, "utf-8", "backslashreplace", newline="")
